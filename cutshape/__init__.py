@@ -1,0 +1,3 @@
+"""Level-set topology optimisation with CutFEM and automatic shape differentiation."""
+
+from mpi4py import MPI  # noqa

@@ -1,0 +1,90 @@
+"""Collective helpers: agreeing, exchanging, and failing together."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from types import TracebackType
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cutshape.errors import CutShapeError
+
+
+def anywhere(comm: MPI.Comm, condition: Any) -> bool:
+    """Whether any entry of ``condition`` holds on any rank."""
+    return bool(comm.allreduce(bool(np.any(condition)), op=MPI.LOR))
+
+
+def total(comm: MPI.Comm, values: Any) -> float:
+    """The sum of all entries on all ranks."""
+    return float(comm.allreduce(float(np.sum(values)), op=MPI.SUM))
+
+
+def largest(comm: MPI.Comm, values: Any) -> float:
+    """The largest magnitude on any rank, or 0 if there is no entry."""
+    return float(comm.allreduce(float(np.max(np.abs(values), initial=0.0)), op=MPI.MAX))
+
+
+@contextmanager
+def together(comm: MPI.Comm, doing: str, kind: type[CutShapeError] = CutShapeError) -> Iterator[None]:
+    """Run local work; if it fails on any rank, raise the same error on all of them.
+
+    The block itself must not communicate. A foreign exception becomes a ``kind``
+    whose message starts with ``doing``.
+    """
+    cause: Exception | None = None
+    report: tuple[type[CutShapeError], str] | None = None
+    try:
+        yield
+    except CutShapeError as error:
+        cause, report = error, (type(error), str(error))
+    except Exception as error:
+        cause, report = error, (kind, f"{doing} failed: {type(error).__name__}: {error}")
+    if anywhere(comm, report is not None):
+        first, message = next(found for found in comm.allgather(report) if found is not None)
+        raise first(message) from (cause.__cause__ if isinstance(cause, CutShapeError) else cause)
+
+
+def on_root[T](
+    comm: MPI.Comm, doing: str, work: Callable[[], T], kind: type[CutShapeError] = CutShapeError
+) -> T:
+    """Run ``work`` on rank 0 and give its small result, or its failure, to every rank."""
+    result = None
+    with together(comm, doing, kind):
+        if comm.rank == 0:
+            result = work()
+    shared: T = comm.bcast(result)
+    return shared
+
+
+def exchange(comm: MPI.Comm, rows: NDArray[Any], counts: NDArray[Any]) -> NDArray[Any]:
+    """Send consecutive runs of ``counts[r]`` rows to each rank r; return those received, by sender."""
+    width = int(np.prod(rows.shape[1:]))
+    incoming = np.array(comm.alltoall([int(count) for count in counts]))
+    received = np.empty((incoming.sum(), *rows.shape[1:]), dtype=rows.dtype)
+    comm.Alltoallv(
+        [np.ascontiguousarray(rows), np.asarray(counts) * width], [received, incoming * width]
+    )
+    return received
+
+
+@cache
+def abort_on_uncaught_exception() -> None:
+    """Make an uncaught exception end the whole job, which would otherwise wait for this rank."""
+    report = sys.excepthook
+
+    def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+        report(kind, error, trace)
+        sys.stdout.flush()
+        sys.stderr.flush()
+        time.sleep(0.5)  # the launcher drops output that it has not forwarded yet
+        MPI.COMM_WORLD.Abort(1)
+
+    if MPI.COMM_WORLD.size > 1:
+        sys.excepthook = hook

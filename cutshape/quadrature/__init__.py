@@ -1,0 +1,1 @@
+"""Clipping and rules on the reference simplex. No mesh and no MPI."""

@@ -1,0 +1,84 @@
+"""How a plane splits a simplex into smaller simplices.
+
+With k vertices a_i kept and m vertices b_j cut off, the kept part is a product of two
+simplices whose corners form a grid: row i holds a_i, then the crossings on the edges
+a_i b_0, a_i b_1, ... Each monotone path through the grid is one sub-simplex (the staircase
+triangulation). Without its first column, the grid triangulates the interface.
+"""
+
+from functools import cache
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+type Corner = tuple[int, int]
+
+
+@cache
+def staircases(dim: int, kept: int, interface: bool) -> tuple[tuple[Corner, ...], ...]:
+    """The sub-simplices of a simplex whose first ``kept`` vertices are kept.
+
+    A corner (i, j) is the crossing on the edge from kept vertex i to vertex j, and (i, i) is
+    vertex i itself. The vertices that are cut off are visited from the last one down.
+    """
+    columns: list[int | None] = [*([] if interface else [None]), *range(dim, kept - 1, -1)]
+    if kept == 0 or not columns:
+        return ()
+    steps = kept + len(columns) - 2
+    paths = []
+    for down in combinations(range(steps), kept - 1):
+        rows = [sum(step < n for step in down) for n in range(steps + 1)]
+        paths.append(tuple((i, columns[n - i] or i) for n, i in enumerate(rows)))
+    return tuple(paths)
+
+
+def subdivide(
+    kept: NDArray[np.bool_], interface: bool = False
+) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """Split many simplices at once.
+
+    The result is conforming if each simplex lists its vertices in one global order.
+    Sub-simplices have no particular orientation.
+
+    Args:
+        kept: Which vertices are kept, shape (simplices, dim + 1).
+        interface: Triangulate the interface instead of the kept part.
+
+    Returns:
+        The parent of each sub-simplex, shape (n,), and its corners, shape (n, corners, 2),
+        as pairs of the parent's vertex positions in the sense of `staircases`.
+    """
+    dim = kept.shape[1] - 1
+    order = np.argsort(~kept, axis=1, kind="stable")
+    count = kept.sum(axis=1)
+    parents = [np.empty(0, dtype=np.intp)]
+    corners = [np.empty((0, dim + 1 - interface, 2), dtype=np.intp)]
+    for k in range(1, dim + 2):
+        found = np.flatnonzero(count == k)
+        for path in staircases(dim, k, interface):
+            parents.append(found)
+            corners.append(order[found][:, np.array(path)])
+    return np.concatenate(parents), np.concatenate(corners)
+
+
+def at_corners(
+    values: NDArray[np.float64], data: NDArray[Any], ends: NDArray[Any]
+) -> NDArray[np.float64]:
+    """Interpolate vertex data to where the level set vanishes on edges.
+
+    Args:
+        values: The level set, shape (vertices,).
+        data: What to interpolate, shape (vertices, components).
+        ends: Pairs of vertices, shape (..., 2). An equal pair gives that vertex's data.
+
+    Returns:
+        Shape (..., components).
+    """
+    first, second = ends[..., 0], ends[..., 1]
+    same = first == second
+    a, b = np.where(same, 0.0, values[first]), np.where(same, 1.0, values[second])
+    result: NDArray[np.float64] = (b / (b - a))[..., None] * data[first]
+    result += (a / (a - b))[..., None] * data[second]
+    return result
