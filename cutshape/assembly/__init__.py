@@ -1,0 +1,1 @@
+"""From a UFL form to a DOLFINx form for the current cut, and on to numbers."""

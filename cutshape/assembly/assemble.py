@@ -1,0 +1,101 @@
+"""Assembly of UFL forms on the current cut."""
+
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from numpy.typing import NDArray
+
+from cutshape.assembly.forms import CutForm, check_form
+from cutshape.assembly.matrices import assemble_rows, to_petsc
+from cutshape.errors import InputError, SolveError
+from cutshape.geometry.grid import accumulate, zeros_like
+from cutshape.parallel import anywhere, total
+from cutshape.timing import timed
+
+NOT_FINITE = (
+    "{} is not finite. The likely cause is an integrand that is undefined outside its phase, such "
+    "as a root or a logarithm: on a cut cell it is sampled on both sides of the interface. "
+    "Guard it with ufl.max_value or ufl.conditional, and check the coefficients for NaN."
+)
+
+
+def check_finite(comm: Any, values: Any, what: str) -> None:
+    """Raise on every rank if an assembled quantity has NaN or infinity."""
+    if anywhere(comm, ~np.isfinite(values)):
+        raise SolveError(NOT_FINITE.format(what))
+
+
+def prepared(form: ufl.Form) -> CutForm:
+    """The `CutForm` of a user's form, kept for as long as that form lives."""
+    if not isinstance(form, ufl.Form) or form.empty():
+        raise InputError(f"Expected a UFL form with at least one integral, not {form!r:.60}.")
+    if "cutshape" not in form._cache:
+        form._cache["cutshape"] = CutForm(ufl.Form(list(form.integrals())))
+    result: CutForm = form._cache["cutshape"]
+    return result
+
+
+def form(form: ufl.Form) -> fem.Form:
+    """The DOLFINx form for the current level set. Collective.
+
+    Cut measures may be mixed with tagged and untagged measures of your own. Call it again
+    after the level set changes; nothing is recompiled.
+    """
+    return prepared(form).bind()
+
+
+@timed("assemble")
+def assemble_scalar(form: ufl.Form) -> float:
+    """The value of a form with no arguments, summed over ranks. Collective."""
+    check_form(form, 0, "The form of assemble_scalar")
+    if form.empty():
+        return 0.0
+    bound = prepared(form).bind()
+    value = total(bound.mesh.comm, fem.assemble_scalar(bound))
+    check_finite(bound.mesh.comm, value, "An integral")
+    return value
+
+
+def assemble_vector(form: ufl.Form) -> la.Vector:
+    """The vector of a linear form, with its ghosts updated. Collective."""
+    check_form(form, 1, "The form of assemble_vector")
+    comm = prepared(form).mesh.comm
+    vector = new_vector(form.arguments()[0].ufl_function_space())
+    add_vector(vector.array, form)
+    check_finite(comm, vector.array, "A vector")
+    return accumulate(vector)
+
+
+def assemble_matrix(form: ufl.Form) -> PETSc.Mat:
+    """The assembled PETSc matrix of a bilinear form. Collective.
+
+    It spans the whole spaces. Rows that no integral touches are zero, with room for their
+    diagonal if the two spaces are the same.
+    """
+    check_form(form, 2, "The form of assemble_matrix")
+    compiled = prepared(form)
+    test, trial = (argument.ufl_function_space() for argument in form.arguments())
+    rows, columns = assemble_rows(compiled, diagonal=test == trial)
+    check_finite(test.mesh.comm, rows.data.sum(), "A matrix")
+    width = columns.size_local * rows.blocksize[1]
+    numbers = columns.local_to_global(np.arange(rows.shape[1] // rows.blocksize[1], dtype=np.int32))
+    return to_petsc(test.mesh.comm, rows, numbers, width)
+
+
+def new_vector(space: fem.FunctionSpace) -> la.Vector:
+    """A zero vector of a space."""
+    if not hasattr(space, "_cutshape_vector"):
+        space._cutshape_vector = la.vector(space.dofmap.index_map, space.dofmap.index_map_bs)
+    return zeros_like(space._cutshape_vector)
+
+
+@timed("assemble")
+def add_vector(array: NDArray[np.float64], form: ufl.Form) -> NDArray[np.float64]:
+    """Add this rank's part of a linear form, which may be empty, to an array. Collective."""
+    if not form.empty():
+        fem.assemble_vector(array, prepared(form).bind())
+    return array

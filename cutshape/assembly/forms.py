@@ -1,0 +1,156 @@
+"""A UFL form, compiled once and bound to the current cut whenever it is used."""
+
+from collections.abc import Callable, Hashable, Iterable
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import cpp, fem
+from dolfinx.fem.forms import get_integration_domains
+from numpy.typing import NDArray
+from ufl.algorithms import expand_derivatives
+
+from cutshape.assembly.compiler import compile_form
+from cutshape.errors import InputError
+from cutshape.geometry.cut import Cut
+from cutshape.geometry.degree import estimate_degree
+from cutshape.geometry.fields import CutField
+from cutshape.geometry.measures import Domains
+from cutshape.timing import timed
+
+
+def check_form(form: Any, rank: int, what: str) -> None:
+    """Refuse anything but a UFL form with ``rank`` arguments."""
+    if not isinstance(form, ufl.Form):
+        raise InputError(f"{what} must be a UFL form (integrand * measure), not {type(form).__name__}.")
+    found = len({argument.number() for argument in form.arguments()})
+    if found != rank and not form.empty():
+        needs = ("no test or trial function", "a test function only", "a test and a trial function")
+        raise InputError(f"{what} must have {needs[rank]}; this form has {found} arguments.")
+
+
+def cuts_of(form: ufl.Form) -> list[Cut]:
+    """The cuts that a form follows."""
+    holders = [*(integral.subdomain_data() for integral in form.integrals()), *form.coefficients()]
+    return unique(h.cut for h in holders if isinstance(h, Domains | CutField))
+
+
+def unique[T](items: Iterable[T]) -> list[T]:
+    """The distinct objects, in order."""
+    return list({id(item): item for item in items}.values())
+
+
+def pinned(form: ufl.Form) -> ufl.Form:
+    """Fix the degree of non-polynomial integrals, so that their derivatives use the same rule."""
+    integrals = []
+    for integral in form.integrals():
+        if "quadrature_degree" not in integral.metadata():
+            degree, polynomial = estimate_degree(integral.integrand())
+            if not polynomial:
+                degree = max(degree, ufl.algorithms.estimate_total_polynomial_degree(
+                    expand_derivatives(integral.integrand())))
+                integral = integral.reconstruct(metadata={**integral.metadata(), "quadrature_degree": degree})
+        integrals.append(integral)
+    return ufl.Form(integrals)
+
+
+def simplified(form: ufl.Form) -> ufl.Form:
+    """Evaluate derivatives, and drop the integrals that vanish."""
+    integrals = expand_derivatives(form).integrals() if form.integrals() else ()
+    return ufl.Form([i for i in integrals if not isinstance(i.integrand(), ufl.classes.Zero)])
+
+
+def derivative(form: ufl.Form, function: fem.Function, direction: Any) -> ufl.Form:
+    """The derivative of the integrals that hold ``function``; possibly an empty form."""
+    holding = [
+        integral
+        for integral in form.integrals()
+        if function in ufl.algorithms.extract_coefficients(integral.integrand())
+    ]
+    if not holding:
+        return ufl.Form([])
+    return simplified(ufl.derivative(ufl.Form(holding), function, direction))
+
+
+def joined(forms: Iterable[ufl.Form]) -> ufl.Form:
+    """The sum of forms, of which there may be none."""
+    return ufl.Form([integral for form in forms for integral in form.integrals()])
+
+
+class CutForm:
+    """A non-empty UFL form in any mix of cut measures and the user's own.
+
+    DOLFINx takes one ``subdomain_data`` per integral type, so every tagged set of entities
+    gets a fresh id in one merged list.
+    """
+
+    def __init__(self, form: ufl.Form) -> None:
+        if len(form.ufl_domains()) != 1:
+            raise InputError("All integrals of a form must be over the same mesh.")
+        self.ufl = form
+        self.cuts = cuts_of(form)
+        self.fields = [c for c in form.coefficients() if isinstance(c, CutField)]
+        self.mesh = form.ufl_domains()[0].ufl_cargo()
+        self._finders: list[tuple[fem.IntegralType, Callable[[], NDArray[np.int32]]]] = []
+        self._ids: dict[Hashable, int] = {}
+        self._merged = ufl.Form([self._renumbered(integral) for integral in form.integrals()])
+
+    def _renumbered(self, integral: ufl.classes.Integral) -> ufl.classes.Integral:
+        data, tag = integral.subdomain_data(), integral.subdomain_id()
+        if tag == "everywhere":
+            return integral
+        kind = fem.IntegralType[integral.integral_type()]
+        key = (kind, id(data), tag)
+        if key not in self._ids:
+            if data is None:
+                raise InputError(
+                    f"A measure has the tag {tag} but no subdomain_data. Create it as "
+                    'ufl.Measure("ds", domain=mesh, subdomain_data=tags).'
+                )
+            self._ids[key] = len(self._finders)
+            self._finders.append((kind, _finder(kind, data, tag)))
+        return integral.reconstruct(subdomain_id=self._ids[key])
+
+    @cached_property
+    def _kernel(self) -> tuple[Any, Any]:
+        topology = self.mesh.topology
+        if self.ufl.integrals_by_type("interior_facet") and self.cuts:
+            _ = self.cuts[0]._grid.interior  # refuses a mesh without ghost cells
+        return compile_form(self._merged, self.mesh.comm, topology.index_map(topology.dim).size_global)
+
+    def refresh(self) -> None:
+        """Bring the cuts and this form's fields up to date. Collective."""
+        for cut in self.cuts:
+            cut._follow()
+        for field in self.fields:
+            field.refresh()
+
+    def bind(self) -> fem.Form:
+        """The DOLFINx form for the current level sets. Collective."""
+        kernel, module = self._kernel
+        self.refresh()
+        domains: dict[fem.IntegralType, list[tuple[int, NDArray[np.int32]]]] = {}
+        with timed("cut"):
+            for index, (kind, find) in enumerate(self._finders):
+                domains.setdefault(kind, []).append((index, find()))
+        coefficients = self._merged.coefficients()
+        used = (kernel.original_coefficient_positions[i] for i in range(kernel.num_coefficients))
+        bound = cpp.fem.Form_float64(
+            [int(module.ffi.cast("uintptr_t", module.ffi.addressof(kernel)))],
+            [argument.ufl_function_space()._cpp_object for argument in self._merged.arguments()],
+            [coefficients[position]._cpp_object for position in used],
+            [constant._cpp_object for constant in self._merged.constants()],
+            domains,
+            [],
+            self.mesh,
+        )
+        return fem.Form(bound, kernel, None, module)
+
+
+def _finder(kind: fem.IntegralType, data: Any, tag: int) -> Callable[[], NDArray[np.int32]]:
+    if isinstance(data, Domains):
+        return partial(data.entities, tag)
+    listed = dict(get_integration_domains(kind, data, [tag]))
+    entities = np.asarray(listed.get(tag, ()), dtype=np.int32).ravel()
+    return lambda: entities

@@ -1,0 +1,1 @@
+"""The cut, its phases, their measures and their connected pieces."""

@@ -1,0 +1,158 @@
+"""What the background mesh looks like to a level set: arrays that never change."""
+
+from functools import cached_property
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from dolfinx import fem, la, mesh
+from numpy.typing import NDArray
+
+from cutshape.errors import InputError
+from cutshape.parallel import anywhere
+
+
+def zeros_like(vector: la.Vector) -> la.Vector:
+    """A new vector that shares the communicators of ``vector``, which MPI has few of."""
+    result = la.Vector(type(vector._cpp_object)(vector._cpp_object))
+    result.array[:] = 0
+    return result
+
+
+def accumulate(vector: la.Vector) -> la.Vector:
+    """Add ghost entries to their owners, and update the ghosts. Collective."""
+    vector.scatter_reverse(la.InsertMode.add)
+    vector.scatter_forward()
+    return vector
+
+
+class Grid:
+    """The mesh in terms of the dofs of a P1 space, here called vertices.
+
+    Facets are given as DOLFINx integrates over them: by a cell and the facet's local number,
+    which is that of the opposite vertex. The first use of most properties is collective.
+    """
+
+    def __init__(self, space: fem.FunctionSpace) -> None:
+        self.mesh = space.mesh
+        self.comm = space.mesh.comm
+        self.dim: int = space.mesh.topology.dim
+        self.index_map = space.dofmap.index_map
+        self.num_vertices: int = self.index_map.size_local
+        self.num_cells: int = space.mesh.topology.index_map(self.dim).size_local
+        self.cells: NDArray[np.int32] = space.dofmap.list
+        self._dofmap = space.dofmap
+        self._vector = la.vector(self.index_map)
+
+    @staticmethod
+    def of(space: fem.FunctionSpace) -> "Grid":
+        """The grid of a space, made once."""
+        if not hasattr(space, "_cutshape_grid"):
+            space._cutshape_grid = Grid(space)
+        grid: Grid = space._cutshape_grid
+        return grid
+
+    @property
+    def points(self) -> NDArray[np.float64]:
+        """Vertex coordinates, shape (vertices, dim)."""
+        points: NDArray[np.float64] = self.mesh.geometry.x[self._nodes, : self.dim]
+        return points
+
+    @cached_property
+    def _nodes(self) -> NDArray[np.int32]:
+        nodes = np.zeros(len(self._vector.array), dtype=np.int32)
+        nodes[self.cells] = self.mesh.geometry.dofmaps[0]
+        return nodes
+
+    def shared(self, values: NDArray[Any]) -> NDArray[np.float64]:
+        """Vertex values with each ghost taken from its owner. Collective."""
+        self._vector.array[: self.num_vertices] = values[: self.num_vertices]
+        self._vector.scatter_forward()
+        return np.array(self._vector.array)
+
+    def summed(self, vertices: NDArray[Any], values: NDArray[Any] | None = None) -> NDArray[np.float64]:
+        """Add up values, or count, at the vertices, over all ranks. Collective."""
+        weights = None if values is None else np.broadcast_to(values, vertices.shape).ravel()
+        self._vector.array[:] = np.bincount(vertices.ravel(), weights, len(self._vector.array))
+        return np.array(accumulate(self._vector).array)
+
+    @cached_property
+    def edges(self) -> NDArray[np.int32]:
+        """Vertex pairs, shape (2, edges)."""
+        size = len(self._vector.array)
+        ordered = np.sort(self.cells, axis=1)
+        first, second = np.array(list(combinations(range(self.dim + 1), 2))).T
+        ends = (ordered[:, first].ravel(), ordered[:, second].ravel())
+        graph = scipy.sparse.csr_array((np.ones(len(ends[0]), dtype=bool), ends), (size, size))
+        return np.array(graph.nonzero(), dtype=np.int32)
+
+    @cached_property
+    def spacing(self) -> NDArray[np.float64]:
+        """The mesh size at each vertex: the mean edge length of the cells around it."""
+        points, cells = self.points, self.cells[: self.num_cells]
+        lengths = [
+            np.linalg.norm(points[cells[:, i]] - points[cells[:, j]], axis=1)
+            for i, j in combinations(range(self.dim + 1), 2)
+        ]
+        return self.summed(cells, np.mean(lengths, axis=0)[:, None]) / self.summed(cells)
+
+    @cached_property
+    def boundary_facets(self) -> NDArray[np.int32]:
+        """The owned facets on the outer boundary."""
+        self.mesh.topology.create_connectivity(self.dim - 1, self.dim)
+        self.mesh.topology.create_connectivity(self.dim, self.dim - 1)
+        return np.array(mesh.exterior_facet_indices(self.mesh.topology))
+
+    @cached_property
+    def boundary(self) -> NDArray[np.int32]:
+        """(cell, local facet) for each of `boundary_facets`."""
+        return self._packed(fem.IntegralType.exterior_facet, self.boundary_facets).reshape(-1, 2)
+
+    @cached_property
+    def boundary_vertices(self) -> NDArray[np.int32]:
+        """The vertices of each of `boundary_facets`, shape (facets, dim)."""
+        cell, facet = self.boundary.T
+        return self.cells[cell[:, None], facet_vertices(self.dim)[facet]]
+
+    @cached_property
+    def interior(self) -> NDArray[np.int32]:
+        """(cell, local facet, cell, local facet) for each owned interior facet."""
+        topology = self.mesh.topology
+        boundary = self.boundary_facets
+        owned = topology.index_map(self.dim - 1).size_local
+        neighbours = np.diff(topology.connectivity(self.dim - 1, self.dim).offsets)[:owned]
+        if anywhere(self.comm, np.count_nonzero(neighbours == 1) != len(boundary)):
+            raise InputError(
+                "Facet integrals on several ranks need ghost cells, and this mesh has none. "
+                "Load it with cutshape.read_mesh, or create it with GhostMode.shared_facet."
+            )
+        facets = np.flatnonzero(neighbours == 2).astype(np.int32)
+        packed = self._packed(fem.IntegralType.interior_facet, facets).reshape(-1, 4)
+        return packed[np.argsort(packed[:, 0], kind="stable")]
+
+    def vertices_of(self, dim: int, entities: Any, what: str) -> NDArray[np.bool_]:
+        """Mark the vertices of mesh entities, whichever rank names them. Collective."""
+        topology = self.mesh.topology
+        topology.create_entities(dim)
+        topology.create_connectivity(dim, 0)
+        index_map, entities = topology.index_map(dim), np.atleast_1d(entities)
+        whole = entities.size == 0 or np.issubdtype(entities.dtype, np.integer)
+        count = index_map.size_local + index_map.num_ghosts
+        if anywhere(self.comm, not whole or ((entities < 0) | (entities >= count))):
+            raise InputError(
+                f"{what} must be local indices of mesh entities of dimension {dim}, "
+                "as tags.find and dolfinx.mesh.locate_entities give them."
+            )
+        dofs = np.zeros(len(self._vector.array), dtype=np.int32)
+        dofs[topology.connectivity(self.dim, 0).array] = self.cells.ravel()
+        corners = topology.connectivity(dim, 0).array.reshape(-1, dim + 1)
+        return self.summed(dofs[corners[entities.astype(int)]]) > 0
+
+    def _packed(self, kind: fem.IntegralType, facets: NDArray[np.int32]) -> NDArray[np.int32]:
+        return np.array(fem.compute_integration_domains(kind, self.mesh.topology, facets))
+
+
+def facet_vertices(dim: int) -> NDArray[np.intp]:
+    """The local vertices of each local facet, shape (dim + 1, dim)."""
+    return np.array([[v for v in range(dim + 1) if v != f] for f in range(dim + 1)])

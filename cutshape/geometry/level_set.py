@@ -1,0 +1,89 @@
+"""Making and checking level sets."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from dolfinx import default_scalar_type, fem
+from dolfinx.mesh import CellType, Mesh
+from numpy.typing import NDArray
+
+from cutshape.errors import InputError
+from cutshape.geometry.grid import Grid
+from cutshape.parallel import anywhere, together
+
+type Marker = Callable[[NDArray[np.float64]], Any]
+
+
+def level_set(mesh: Mesh, f: Marker) -> fem.Function:
+    """The P1 function with the values of ``f`` at the vertices. Collective.
+
+    Args:
+        mesh: A mesh of triangles or tetrahedra.
+        f: Takes coordinates of shape (3, points), and is negative inside.
+    """
+    _check_mesh(mesh)
+    phi = fem.Function(fem.functionspace(mesh, ("Lagrange", 1)), name="phi")
+    phi.x.array[:] = at_vertices(Grid.of(phi.function_space), f, "the level set")
+    check_finite(phi)
+    return phi
+
+
+def at_vertices(grid: Grid, f: Marker, what: str) -> NDArray[np.float64]:
+    """Evaluate a user's function of x at the vertices. Collective."""
+    x = np.zeros((3, len(grid.points)))
+    x[: grid.dim] = grid.points.T
+    with together(grid.comm, f"Evaluating {what}, a function of x with shape (3, n),", InputError):
+        values = np.broadcast_to(f(x), x.shape[1:])
+        if np.iscomplexobj(values):
+            raise InputError(f"The values of {what} are complex; they must be real.")
+        values = values.astype(float)
+    return grid.shared(values)
+
+
+def check_level_set(phi: Any) -> None:
+    """Refuse anything but a real, continuous, piecewise linear function on simplices."""
+    if not isinstance(phi, fem.Function):
+        raise InputError(
+            f"A level set is a dolfinx.fem.Function, not {type(phi).__name__}. "
+            "Make one with cutshape.level_set(mesh, f)."
+        )
+    _check_mesh(phi.function_space.mesh)
+    if phi.dtype != np.float64:
+        raise InputError(f"The level set must hold real float64 values, not {phi.dtype}.")
+    element, dofmap = phi.ufl_element(), phi.function_space.dofmap
+    linear = phi.ufl_shape == () and element.family_name == "P" and element.degree == 1
+    if not linear or element.discontinuous or phi.function_space.component() or dofmap.bs != 1:
+        raise InputError(
+            f"The level set must be a scalar P1 (continuous Lagrange, degree 1) function, not "
+            f"{element}. Make one with cutshape.level_set(mesh, f), or interpolate into P1."
+        )
+
+
+def check_finite(phi: fem.Function) -> None:
+    """Refuse NaN and infinity. Collective."""
+    if anywhere(phi.function_space.mesh.comm, ~np.isfinite(phi.x.array)):
+        raise InputError("The level set has NaN or infinite values. Every value must be finite.")
+
+
+def _check_mesh(mesh: Any) -> None:
+    if not isinstance(mesh, Mesh):
+        raise InputError(
+            f"Expected a dolfinx.mesh.Mesh, not {type(mesh).__name__}. "
+            "The result of read_mesh holds it as .mesh."
+        )
+    if default_scalar_type != np.float64 or mesh.geometry.x.dtype != np.float64:
+        raise InputError(
+            "cutshape needs real float64 scalars and coordinates, not complex or single "
+            "precision. Use the real build of DOLFINx and a float64 mesh."
+        )
+    cell = mesh.topology.cell_type
+    if cell not in (CellType.triangle, CellType.tetrahedron):
+        raise InputError(f"cutshape cuts triangles and tetrahedra, not {cell.name} cells.")
+    if mesh.ufl_domain().ufl_coordinate_element().degree != 1:
+        raise InputError("Second-order (curved) cells cannot be cut. Use a first-order mesh.")
+    if mesh.geometry.dim != mesh.topology.dim:
+        raise InputError(
+            "Triangles with a z coordinate cannot be cut. Load a flat mesh with "
+            "cutshape.read_mesh, or create it with gdim=2."
+        )

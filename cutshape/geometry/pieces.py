@@ -1,0 +1,84 @@
+"""Connected pieces of a phase, across ranks.
+
+A P1 level set splits a cell into two convex parts, so the pieces of a phase are the components
+of the graph of its vertices joined by mesh edges.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from mpi4py import MPI
+
+import networkx as nx
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+from scipy.sparse.csgraph import connected_components
+
+from cutshape.geometry.fields import CutField
+from cutshape.geometry.grid import Grid
+
+if TYPE_CHECKING:
+    from cutshape.geometry.cut import Cut
+
+
+class Pieces:
+    """The components of a distributed graph. Only labels that meet another rank are exchanged.
+
+    Args:
+        comm: The ranks that hold the graph.
+        graph: The local edges, as a square sparse matrix over owned and ghost nodes.
+        from_owners: Returns node values with each ghost taken from its owner.
+    """
+
+    def __init__(
+        self, comm: MPI.Comm, graph: Any, from_owners: Callable[[NDArray[Any]], NDArray[Any]]
+    ) -> None:
+        self._comm = comm
+        self._count, self._labels = connected_components(graph, directed=False)
+        self._start = comm.scan(self._count) - self._count
+        mine = self._labels + self._start
+        theirs = from_owners(mine).astype(np.int64)
+        # A ghost with no local edge joins nothing.
+        joined = (mine != theirs) & (np.bincount(self._labels)[self._labels] > 1)
+        links = np.unique(np.column_stack([mine, theirs])[joined], axis=0)
+        self._links = nx.Graph([pair for part in comm.allgather(links.tolist()) for pair in part])
+        self._from_owners = from_owners
+
+    def reaching(self, seeds: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """Mark each node whose component holds a seed. Owners must know their seeds. Collective."""
+        reached = np.zeros(self._count, dtype=bool)
+        reached[self._labels[seeds]] = True
+        stop = self._start + self._count
+        linked = [label for label in self._links if self._start <= label < stop]
+        hits = set().union(*self._comm.allgather([n for n in linked if reached[n - self._start]]))
+        groups = [group for group in nx.connected_components(self._links) if group & hits]
+        found = np.array([label for group in groups for label in group], dtype=int)
+        reached[found[(self._start <= found) & (found < stop)] - self._start] = True
+        return self._from_owners(reached[self._labels]) > 0
+
+
+def vertex_pieces(grid: Grid, members: NDArray[np.bool_]) -> Pieces:
+    """The pieces that the marked vertices form. Collective."""
+    first, second = np.compress(members[grid.edges[0]] & members[grid.edges[1]], grid.edges, axis=1)
+    graph = scipy.sparse.csr_array((np.ones(len(first)), (first, second)), (len(members),) * 2)
+    return Pieces(grid.comm, graph, grid.shared)
+
+
+class Isolated(CutField):
+    """1 on the cells where a phase belongs to a piece that touches no anchor, 0 elsewhere."""
+
+    def __init__(self, cut: Cut, inside: bool, anchors: NDArray[np.bool_]) -> None:
+        super().__init__(cut, cut._scale.function_space, "isolated")
+        self.inside, self.anchors = inside, anchors
+        self.floating = np.zeros_like(anchors)
+
+    def _compute(self) -> None:
+        grid = self.cut._grid
+        members = self.cut._state.negative == self.inside
+        self.floating = members & ~vertex_pieces(grid, members).reaching(self.anchors & members)
+        self.x.array[:] = 0
+        if self.floating.any():
+            self.x.array[self.function_space.dofmap.list[:, 0]] = self.floating[grid.cells].any(axis=1)

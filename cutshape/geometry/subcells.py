@@ -1,0 +1,43 @@
+"""The sub-simplices of a cut in physical space."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cutshape.geometry.state import CutState
+from cutshape.quadrature.reference import gauss_rule
+from cutshape.quadrature.subdivision import at_corners, subdivide
+
+
+class Quadrature(NamedTuple):
+    """A quadrature rule on this rank's part of a phase."""
+
+    points: NDArray[np.float64]
+    """Physical coordinates, shape (points, dim)."""
+    weights: NDArray[np.float64]
+    """Physical weights, none negative, shape (points,)."""
+    cells: NDArray[np.int32]
+    """The cell that each point lies in, shape (points,)."""
+
+
+def subcells(
+    state: CutState, cells: NDArray[np.int32], inside: bool, interface: bool = False
+) -> tuple[NDArray[np.int32], NDArray[np.float64]]:
+    """Split cells: the parent of each sub-simplex, and its corners, shape (n, corners, dim)."""
+    vertices = state.grid.cells[cells]
+    parents, corners = subdivide(state.negative[vertices] == inside, interface)
+    ends = vertices[parents[:, None, None], corners]
+    return cells[parents], at_corners(state.values, state.grid.points, ends)
+
+
+def subcell_rule(state: CutState, inside: bool, degree: int) -> Quadrature:
+    """The paper's rule: a Gauss rule mapped to each sub-simplex and each whole cell."""
+    parents, corners = subcells(state, state.owned(state.active(inside)), inside)
+    points, weights = gauss_rule(state.grid.dim, degree)
+    sizes = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
+    return Quadrature(
+        (points @ corners).reshape(-1, state.grid.dim),
+        np.outer(sizes, weights).ravel(),
+        np.repeat(parents, len(weights)),
+    )

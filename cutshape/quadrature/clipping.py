@@ -1,0 +1,52 @@
+"""The clipping kernel: sub-simplices of a cut reference simplex, differentiable in phi.
+
+Arrays hold the cells along their last axis. Vertices are sorted by value, so the kept ones
+come first. Every size is then a product of edge fractions, which keeps its relative accuracy
+however small the cut, and no denominator vanishes.
+"""
+
+from itertools import combinations, pairwise
+
+import jax
+import jax.numpy as jnp
+
+from cutshape.quadrature.subdivision import staircases
+
+
+def clip(values: jax.Array, kept: jax.Array, interface: bool) -> tuple[jax.Array, jax.Array]:
+    """The paper's maps T_phi for the part of each cell below zero, or for the interface.
+
+    Args:
+        values: Vertex values in ascending order, shape (dim + 1, cells).
+        kept: How many vertices lie in the phase, from 1 to dim, shape (cells,).
+        interface: Return the interface instead of the volume.
+
+    Returns:
+        The barycentric coordinates of the corners, shape (pieces, corners, dim + 1, cells),
+        and the Jacobian determinants, shape (pieces, cells). On the interface these are
+        divided by the length of the reference gradient. Unused pieces have size zero.
+    """
+    dim = len(values) - 1
+    zero, one = jnp.zeros_like(values[0]), jnp.ones_like(values[0])
+    shares = {(i, i): {i: one} for i in range(dim + 1)}
+    for i, j in combinations(range(dim + 1), 2):
+        rise = jnp.where((i < kept) & (kept <= j), values[j] - values[i], 1.0)
+        shares[i, j] = {i: values[j] / rise, j: -values[i] / rise}
+
+    paths = {k: staircases(dim, k, interface) for k in range(1, dim + 1)}
+    all_corners, all_sizes = [], []
+    for piece in range(max(map(len, paths.values()))):
+        corners, sizes = [[zero] * (dim + 1) for _ in range(dim + 1 - interface)], zero
+        for k in (k for k in paths if piece < len(paths[k])):
+            path, chosen = paths[k][piece], kept == k
+            size = 1 / (values[dim] - values[0]) if interface else one
+            # Each step of a path brings in one more vertex, so the Jacobian is triangular.
+            for (row, _), (i, j) in pairwise(path):
+                size = size * shares[i, j][j if i == row else i]
+            sizes = jnp.where(chosen, size, sizes)
+            for corner, edge in zip(corners, path, strict=True):
+                for vertex, share in shares[edge].items():
+                    corner[vertex] = jnp.where(chosen, share, corner[vertex])
+        all_corners.append(jnp.stack([jnp.stack(corner) for corner in corners]))
+        all_sizes.append(sizes)
+    return jnp.stack(all_corners), jnp.stack(all_sizes)

@@ -1,0 +1,147 @@
+"""Rules with fixed nodes and moving weights, and their derivatives by JAX.
+
+The weight of a node is the integral of its Lagrange polynomial over the clipped cell, so up
+to its degree the rule equals the sub-cell rule.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from math import comb
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import NDArray
+
+from cutshape.quadrature.clipping import clip
+from cutshape.quadrature.reference import barycentric, gauss_rule, nodes, orthogonal_basis
+
+type Array = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Clipped:
+    """Cut simplices, as the kernel wants them. Each array has one row per cell."""
+
+    values: Array
+    """Vertex values times ``factor``, ascending, the largest magnitude near 1."""
+    order: NDArray[np.intp]
+    """The vertex that each sorted value belongs to."""
+    kept: NDArray[np.int32]
+    """How many vertices lie in the phase."""
+    factor: Array
+    """A power of two, negative for the outside phase."""
+
+    @classmethod
+    def of(cls, values: Array, inside: bool) -> Self:
+        """Prepare the level-set values of cut cells, shape (cells, dim + 1)."""
+        columns = np.ascontiguousarray(values.T)
+        exponent = np.frexp(np.abs(columns).max(axis=0))[1]
+        factor = np.ldexp(1.0 if inside else -1.0, -np.clip(exponent, -1022, 1022))
+        kept = ((columns < 0) == inside).sum(axis=0, dtype=np.int32)
+        order = np.argsort(values if inside else -values, axis=1)
+        ordered = np.take_along_axis(values, order, axis=1) * factor[:, None]
+        # XLA reads subnormal numbers as zero, and an edge from zero to zero has no crossing.
+        ordered += np.sign(np.take_along_axis(values, order, axis=1)) * (1e-300 * np.sign(factor))[:, None]
+        return cls(ordered, order, kept, factor)
+
+    def __len__(self) -> int:
+        return len(self.kept)
+
+    def __getitem__(self, rows: Any) -> "Clipped":
+        return Clipped(self.values[rows], self.order[rows], self.kept[rows], self.factor[rows])
+
+    def sort(self, direction: Array) -> Array:
+        """A change of the vertex values, as a change of ``values``."""
+        return np.take_along_axis(direction, self.order, axis=1) * self.factor[:, None]
+
+    def unsort(self, slopes: Array) -> Array:
+        """Derivatives with respect to ``values``, as ones with respect to the vertex values."""
+        result = np.empty_like(slopes)
+        np.put_along_axis(result, self.order, slopes * self.factor[:, None], axis=1)
+        return result
+
+
+class FittedRule:
+    """The weights of one degree on the volume or the interface of cut simplices.
+
+    Interface weights are divided by the gradient length of the scaled level set. Weights and
+    their cotangents have shape (cells, nodes); directions and slopes have (cells, dim + 1).
+    """
+
+    def __init__(self, dim: int, degree: int, interface: bool) -> None:
+        self.dim, self.degree, self.interface = dim, degree, interface
+        self.size = comb(degree + dim, dim)
+        self._points, self._point_weights = gauss_rule(dim - interface, degree)
+        self._chunk = int(np.clip(2**18 // (self.size * len(self._points)), 16, 4096))
+        self._to_nodes = np.ones((1, 1))
+        if degree:
+            with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
+                tabulate = jax.jit(lambda at: orthogonal_basis(degree, at))
+                self._to_nodes = np.linalg.inv(tabulate(barycentric(nodes(dim, degree)).T))
+        self._compiled: dict[str, Callable[..., jax.Array]] = {}
+
+    def weights(self, cells: Clipped) -> Array:
+        """The weights."""
+        return self._run(self._weights, self.size, cells)
+
+    def push(self, cells: Clipped, direction: Array) -> Array:
+        """The derivative of the weights along a direction."""
+        return self._run(self._push, self.size, cells, cells.sort(direction))
+
+    def pull(self, cells: Clipped, cotangent: Array) -> Array:
+        """The gradient of ``sum(cotangent * weights)`` with respect to the vertex values."""
+        return cells.unsort(self._run(self._pull, self.dim + 1, cells, cotangent))
+
+    def curvature(self, cells: Clipped, cotangent: Array, direction: Array) -> Array:
+        """The derivative of `pull` along a direction, at a fixed cotangent."""
+        bent = self._run(self._curvature, self.dim + 1, cells, cotangent, cells.sort(direction))
+        return cells.unsort(bent)
+
+    def _weights(self, values: jax.Array, order: jax.Array, kept: jax.Array) -> jax.Array:
+        corners, sizes = clip(values, kept, self.interface)
+        if self.degree == 0:
+            return sizes.sum(axis=0, keepdims=True) * self._point_weights.sum()
+        vertices = range(self.dim + 1)
+        corners = jnp.stack(
+            [sum(jnp.where(order[s] == v, corners[:, :, s], 0.0) for s in vertices) for v in vertices]
+        )
+        points = sum(
+            corners[:, :, c, None, :] * share[:, None] for c, share in enumerate(self._points.T)
+        )
+        weights = sizes[:, None, :] * self._point_weights[:, None]
+        moments = (orthogonal_basis(self.degree, jnp.asarray(points)) * weights).sum(axis=(1, 2))
+        return jnp.asarray(self._to_nodes) @ moments
+
+    def _push(self, values: jax.Array, order: jax.Array, kept: jax.Array, along: jax.Array) -> Any:
+        return jax.jvp(lambda v: self._weights(v, order, kept), (values,), (along,))[1]
+
+    def _pull(self, values: jax.Array, order: jax.Array, kept: jax.Array, back: jax.Array) -> Any:
+        return jax.vjp(lambda v: self._weights(v, order, kept), values)[1](back)[0]
+
+    def _curvature(
+        self, values: jax.Array, order: jax.Array, kept: jax.Array, back: jax.Array, along: jax.Array
+    ) -> Any:
+        return jax.jvp(lambda v: self._pull(v, order, kept, back), (values,), (along,))[1]
+
+    def _run(self, kernel: Callable[..., Any], width: int, cells: Clipped, *more: Array) -> Array:
+        """Apply a kernel in chunks of one size, so that it is compiled once."""
+        if kernel.__name__ not in self._compiled:
+            self._compiled[kernel.__name__] = jax.jit(kernel)
+        compiled = self._compiled[kernel.__name__]
+        result = np.empty((len(cells), width))
+        inputs = (cells.values, cells.order, cells.kept, *more)
+        with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
+            for start in range(0, len(cells), self._chunk):
+                stop = min(start + self._chunk, len(cells))
+                rows: Any = slice(start, stop)
+                if stop - start < self._chunk:
+                    rows = np.minimum(np.arange(start, start + self._chunk), stop - 1)
+                chunk = compiled(*(np.ascontiguousarray(array[rows].T) for array in inputs))
+                result[start:stop] = np.asarray(chunk).T[: stop - start]
+        return result
+
+
+fitted_rule = cache(FittedRule)
