@@ -1,0 +1,1 @@
+"""Meshes in; VTK, STL and pictures out."""
