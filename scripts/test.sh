@@ -1,0 +1,59 @@
+#!/usr/bin/env bash
+# Runs every test with .venv: all in serial, then the marked ones on 2 and on 3 ranks.
+#
+# TEST_TIMEOUT and STAGE_TIMEOUT are the seconds after which one test, or one of the three stages,
+# counts as hung.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+source scripts/common.sh
+
+require "the tests use Gmsh, which lacks system libraries." "$(missing_for_gmsh .venv/bin/python)"
+
+cores=$(env -u OMP_NUM_THREADS nproc)
+scratch=$(mktemp -d)
+trap 'rm -rf "$scratch"' EXIT
+
+export PATH="$PWD/.venv/bin:$PATH"
+export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
+# A waiting MPICH rank sleeps now and then, which helps when there are more ranks than cores.
+export MPIR_CVAR_CH4_PROGRESS_THROTTLE=${MPIR_CVAR_CH4_PROGRESS_THROTTLE:-1}
+
+# A process that finds another compiling the same form gives up after 10 s by default.
+export XDG_CONFIG_HOME=$scratch/config
+mkdir -p "$XDG_CONFIG_HOME/dolfinx"
+echo '{"timeout": 120}' >"$XDG_CONFIG_HOME/dolfinx/dolfinx_jit_options.json"
+
+options=(-q -o "faulthandler_timeout=${TEST_TIMEOUT:-420}" -o faulthandler_exit_on_timeout=true)
+limit=(timeout --foreground --verbose --kill-after=10 "${STAGE_TIMEOUT:-1800}")
+
+in_serial() {
+    "${limit[@]}" python -m pytest "${options[@]}" --durations=5 -n $((cores < 4 ? cores : 4))
+}
+
+# on_ranks N MARKERS: shows the output of rank 0, and after a failure that of the others.
+on_ranks() {
+    local folder=$scratch/$1-ranks rank
+    mkdir "$folder"
+    "${limit[@]}" mpiexec -n "$1" \
+        python -u -m scripts.pytest_rank "$folder" "${options[@]}" -m "$2" </dev/null && return
+    for ((rank = 1; rank < $1; rank++)); do
+        printf '\n--- Output of rank %d\n' "$rank"
+        cat "$folder/$rank.log"
+    done
+    return 1
+}
+
+summary=()
+status=0
+stage() {
+    local start=$SECONDS outcome=ok
+    printf '\n=== %s\n' "$1"
+    "${@:2}" || { outcome=FAILED status=1; }
+    summary+=("$1: $outcome, $((SECONDS - start)) s")
+}
+
+stage "Serial" in_serial
+stage "2 ranks" on_ranks 2 "mpi or mpi3"
+stage "3 ranks" on_ranks 3 mpi3
+printf '%s\n' "" "${summary[@]}"
+exit $status
