@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
@@ -115,7 +116,7 @@ def _tags(grid: ElementTree.Element, path: Path) -> NDArray[np.int32] | None:
     return None
 
 
-def _array(parent: ElementTree.Element, path: Path) -> NDArray[np.generic]:
+def _array(parent: ElementTree.Element, path: Path) -> NDArray[Any]:
     item = parent.findall("DataItem")[0]
     shape = [int(size) for size in item.get("Dimensions", "-1").split()]
     text, storage = (item.text or "").strip(), item.get("Format", "XML")

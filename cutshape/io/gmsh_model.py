@@ -44,7 +44,7 @@ def from_meshio(mesh: Any) -> Contents:
     if "gmsh:physical" in mesh.cell_data:
         tags = [np.where(part == 0, UNTAGGED, part) for part in mesh.cell_data["gmsh:physical"]]
     else:
-        tags = mesh.cell_data[whole[0]] if whole else [UNTAGGED] * len(mesh.cells)
+        tags = mesh.cell_data[whole[0]] if whole else [np.array(UNTAGGED)] * len(mesh.cells)
     blocks = [(cells.type, cells.data, tag) for cells, tag in zip(mesh.cells, tags, strict=True)]
     groups = {name: (int(dim), int(tag)) for name, (tag, dim) in mesh.field_data.items()}
     return mesh.points, blocks, groups, 0

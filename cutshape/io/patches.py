@@ -1,0 +1,126 @@
+"""This rank's part of a phase, or of its surface, as oriented simplices."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cutshape.errors import InputError
+from cutshape.geometry.cut import Phase
+from cutshape.geometry.grid import facet_vertices
+from cutshape.geometry.state import CutState
+from cutshape.quadrature.subdivision import subdivide
+
+
+class Patch(NamedTuple):
+    """Simplices whose corners lie on the edges of background cells.
+
+    A corner is a pair of vertices, of which the first is in the phase. It lies where the level
+    set vanishes between them, or on the vertex if both are the same.
+    """
+
+    cells: NDArray[np.int32]
+    """The background cell of each simplex, shape (n,)."""
+    local: NDArray[np.int8]
+    """The pairs, by position in that cell, shape (n, corners, 2)."""
+    ends: NDArray[np.int32]
+    """The pairs, as vertices of the grid, shape (n, corners, 2)."""
+    fractions: NDArray[np.float64]
+    """How far each corner lies from the first vertex towards the second, shape (n, corners)."""
+
+    def at(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
+        """The corners' coordinates, shape (n, corners, dim), the same to the bit on every rank."""
+        start = points[self.ends[..., 0]]
+        return start + self.fractions[..., None] * (points[self.ends[..., 1]] - start)
+
+    def merged(self, by_cell: bool = False) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+        """Number the distinct corners, overall or within each cell.
+
+        Returns:
+            A flat index of one corner for each number, and the numbers, shape (n, corners).
+        """
+        if by_cell:
+            keys = self.cells[:, None].astype(np.int64) * 16 + self.local @ np.array([4, 1])
+        else:
+            keys = self.ends @ np.array([int(self.ends.max(initial=0)) + 1, 1])
+        _, first, numbers = np.unique(keys.ravel(), return_index=True, return_inverse=True)
+        return first, numbers.reshape(keys.shape)
+
+
+def current_state(phase: Phase) -> CutState:
+    """The up-to-date cut of a user's argument. Collective."""
+    if not isinstance(phase, Phase):
+        raise InputError(
+            f"Expected a phase, not {type(phase).__name__}. Pass cutshape.Cut(phi).inside or "
+            "cutshape.Cut(phi).outside."
+        )
+    phase.cut._follow()
+    return phase.cut._state
+
+
+def body(state: CutState, inside: bool) -> Patch:
+    """The phase as conforming simplices of positive orientation."""
+    cells = state.owned(state.active(inside))
+    numbers = state.grid.index_map.local_to_global(np.arange(len(state.values), dtype=np.int32))
+    return _clipped(state, inside, cells, np.argsort(numbers[state.grid.cells[cells]], axis=1))
+
+
+def surface(state: CutState, inside: bool) -> Patch:
+    """The interface and the phase's part of the outer boundary, facing out. Collective."""
+    dim = state.grid.dim
+    every = np.broadcast_to(np.arange(dim + 1), (len(state.cut), dim + 1))
+    interface = _clipped(state, inside, state.cut, every, interface=True)
+    cells, facets = state.grid.boundary.T
+    outer = _clipped(state, inside, cells, facet_vertices(dim)[facets])
+    both: Any = zip(interface, outer, strict=True)
+    return Patch(*(np.concatenate(pair) for pair in both))
+
+
+def skin(state: CutState, inside: bool) -> Patch:
+    """The triangles that can be seen: the surface in 3D, the phase in 2D. Collective."""
+    return surface(state, inside) if state.grid.dim == 3 else body(state, inside)
+
+
+def normals(triangles: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Unit normals of triangles, shape (n, 3, 3); zero for those without area."""
+    return unit(np.cross(triangles[:, 1] - triangles[:, 0], triangles[:, 2] - triangles[:, 0]))
+
+
+def unit(vectors: NDArray[Any]) -> NDArray[Any]:
+    """Scale along the last axis to length one, leaving zeros."""
+    length = np.linalg.norm(vectors, axis=-1, keepdims=True)
+    return np.asarray(vectors / np.where(length > 0, length, 1))
+
+
+def _clipped(
+    state: CutState,
+    inside: bool,
+    cells: NDArray[np.int32],
+    positions: NDArray[Any],
+    interface: bool = False,
+) -> Patch:
+    """Clip the simplices that the vertices at ``positions`` span in each of ``cells``."""
+    grid = state.grid
+    kept = state.negative[grid.cells[cells[:, None], positions]] == inside
+    parents, corners = subdivide(kept, interface)
+    cells = cells[parents]
+    local = positions.astype(np.int8)[parents[:, None, None], corners]
+
+    # Orientation is that of the same simplex with its corners at the midpoints of the edges,
+    # which has a size however small the cut is. A vertex behind it completes a surface simplex.
+    ends = grid.cells[cells[:, None, None], local]
+    points = grid.points
+    middle = (points[ends[..., 0]] + points[ends[..., 1]]) / 2
+    if local.shape[1] == grid.dim:
+        opposite = sum(range(grid.dim + 1)) - positions[parents].sum(axis=1)
+        behind = ends[:, 0, 0] if interface else grid.cells[cells, opposite]
+        spans = middle - points[behind][:, None]
+    else:
+        spans = middle[:, 1:] - middle[:, :1]
+    flipped = np.linalg.det(spans) < 0
+    for pairs in (local, ends):
+        pairs[flipped, :2] = pairs[flipped, 1::-1]
+
+    near, far = state.values[ends[..., 0]], state.values[ends[..., 1]]
+    fractions = np.divide(near, near - far, out=np.zeros_like(near), where=near != far)
+    return Patch(cells, local, ends, fractions)

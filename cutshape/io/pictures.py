@@ -1,0 +1,154 @@
+"""Pictures of a phase, with no display."""
+
+from __future__ import annotations
+
+import io
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cutshape.geometry.cut import Phase
+from cutshape.io import scene
+from cutshape.io.files import PathLike, with_suffix, write_whole
+from cutshape.io.patches import current_state, skin
+from cutshape.io.raster import rasterise
+from cutshape.io.sampling import sample
+from cutshape.parallel import together
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PIXELS = np.array([1800, 1400])
+_MARGIN = 12
+_PIXELS_PER_INCH = 270
+_DPI = 160
+_SOLID = {2: "#2f4b6e", 3: "#8fb4e0"}
+_OUTLINE = "#8a8f98"
+
+
+def plot(
+    phase: Phase,
+    field: Any = None,
+    *,
+    path: PathLike | None = None,
+    view: tuple[float, float] | None = None,
+) -> Figure | None:
+    """Draw a phase inside the outline of the background mesh. Collective.
+
+    Args:
+        phase: ``cut.inside`` or ``cut.outside``.
+        field: A function or UFL expression to colour it by; vectors and tensors by magnitude.
+        path: Where to save the picture as a PNG.
+        view: In 3D, elevation above the xy-plane and azimuth from the x-axis, in degrees.
+
+    Returns:
+        A Matplotlib figure on rank 0, which a notebook shows inline, and None on other ranks.
+    """
+    state = current_state(phase)
+    grid = state.grid
+    target = None if path is None else with_suffix(path, ".png")
+    screen = grid.points @ scene.camera(grid, view)
+    low, high = scene.bounds(grid, screen)
+    scale = np.min(_PIXELS / np.maximum(high - low, 1e-300)[:2])
+    screen = (screen - low) * scale + _MARGIN
+    columns, rows = np.rint((high - low)[:2] * scale).astype(int) + 2 * _MARGIN + 1
+
+    patch = skin(state, phase._inside)
+    corners = patch.at(screen)
+    data = scene.smooth_normals(grid, patch, corners) if grid.dim == 3 else corners[..., :0]
+    limits = None
+    if field is not None:
+        values = sample(field, grid.mesh, patch, "the field")
+        if values.ndim > 2:
+            values = np.sqrt(np.sum(values**2, axis=tuple(range(2, values.ndim))))
+        limits = _limits(*scene.bounds(grid, values[np.isfinite(values), None]).ravel())
+        shades = (values - limits[0]) / (limits[1] - limits[0])
+        data = np.dstack([data, np.broadcast_to(shades, patch.fractions.shape)])
+    height, image = rasterise(grid.comm, (rows, columns), corners, data)
+    lines = scene.outline(grid, screen)
+
+    figure = None
+    with together(grid.comm, "Drawing the picture"):
+        if grid.comm.rank == 0:
+            colours = _colours(height, image, grid.dim, coloured=field is not None)
+            figure = _figure(colours, scene.unhidden(lines, height), limits, _label(field))
+            if target is not None:
+                write_whole(target, _png(figure))
+    return figure
+
+
+def _limits(low: float, high: float) -> tuple[float, float]:
+    """The range of the colour bar, widened if the field is constant up to rounding."""
+    if low > high:
+        return 0.0, 1.0
+    size = max(abs(low), abs(high)) or 1.0
+    return (low, high) if high - low > 1e-10 * size else (low - 0.1 * size, high + 0.1 * size)
+
+
+def _label(field: Any) -> str:
+    name = getattr(field, "name", "f")
+    if name == "f":  # DOLFINx's name for a function that was given none
+        return ""
+    return f"|{name}|" if field.ufl_shape else str(name)
+
+
+def _colours(
+    height: NDArray[np.float32], image: NDArray[np.float32], dim: int, coloured: bool
+) -> NDArray[np.uint8]:
+    """Red, green, blue and opacity, shape (rows, columns, 4)."""
+    import matplotlib
+
+    colours = np.empty((*height.shape, 4), dtype=np.uint8)
+    if coloured:
+        shades = np.ma.masked_invalid(image[-1])
+        colours[:] = matplotlib.colormaps["viridis"].with_extremes(bad="0.7")(shades, bytes=True)
+    else:
+        colours[:] = 255 * np.array(matplotlib.colors.to_rgba(_SOLID[dim]))
+    if dim == 3:
+        light = scene.brightness(height, image[:3])
+        colours[..., :3] = np.minimum(colours[..., :3] * light[..., None], 255)
+    colours[~np.isfinite(height)] = (255, 255, 255, 0)
+    return colours
+
+
+def _figure(
+    colours: NDArray[np.uint8],
+    lines: NDArray[np.float64],
+    limits: tuple[float, float] | None,
+    label: str,
+) -> Figure:
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.collections import LineCollection
+    from matplotlib.colors import Normalize
+    from matplotlib.figure import Figure
+
+    tall, wide = np.array(colours.shape[:2]) / _PIXELS_PER_INCH
+    margin = 0.1
+    width = wide + 2 * margin + (0 if limits is None else 1.2)
+    height = max(tall, 0 if limits is None else 1.8) + 2 * margin
+    figure = Figure((width, height), dpi=_DPI, facecolor="white")
+    figure.set_layout_engine("none")
+    axes = figure.add_axes((margin / width, (1 - tall / height) / 2, wide / width, tall / height))
+    axes.imshow(colours, origin="lower", interpolation="antialiased")
+    outline = LineCollection(
+        list(lines), colors=_OUTLINE, linewidths=0.6, capstyle="round", snap=False
+    )
+    axes.add_collection(outline, autolim=False)
+    axes.set_axis_off()
+    if limits is not None:
+        bar = figure.add_axes(((wide + 0.3) / width, 0.15, 0.14 / width, 0.7))
+        figure.colorbar(ScalarMappable(Normalize(*limits), "viridis"), cax=bar, label=label)
+        bar.tick_params(labelsize=9)
+        bar.ticklabel_format(axis="y", scilimits=(-2, 4))
+        bar.yaxis.set_offset_position("left")
+    # IPython knows how to show a figure only once pyplot has started, which this does not need.
+    vars(figure)["_repr_png_"] = partial(_png, figure, dpi=100)
+    return figure
+
+
+def _png(figure: Figure, dpi: int = _DPI) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=dpi)
+    return buffer.getvalue()
