@@ -1,0 +1,147 @@
+"""A phase and its fields as files for ParaView."""
+
+import math
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cutshape.errors import InputError
+from cutshape.geometry.cut import Phase
+from cutshape.io import vtu
+from cutshape.io.files import PathLike, with_suffix, write_whole
+from cutshape.io.patches import Patch, body, current_state, skin
+from cutshape.io.sampling import sample
+from cutshape.parallel import on_root, together
+
+
+def write_vtk(path: PathLike, phase: Phase, functions: Any = ()) -> Path:
+    """Write a phase, cut cleanly into sub-cells, with fields on it. Collective.
+
+    A field that is constant on each background cell becomes cell data. Any other is given at
+    the corners of the sub-cells, and keeps its jumps.
+
+    Args:
+        path: Where to write. The suffix is ``.vtu`` on one rank. On several it is ``.pvtu``,
+            and each rank that has a part of the phase writes a ``.vtu`` piece beside it.
+        phase: ``cut.inside`` or ``cut.outside``.
+        functions: A function, a list of them, or a dictionary from names to functions or UFL
+            expressions.
+
+    Returns:
+        The file to open.
+    """
+    state = current_state(phase)
+    grid = state.grid
+    target = _target(path, grid.comm)
+    patch = body(state, phase._inside)
+    at_corners, on_cells = {}, {}
+    for name, field in _named(functions).items():
+        values = _padded(sample(field, grid.mesh, patch, f"the field {name!r}"), grid.dim)
+        if values.shape[1] == 1:
+            on_cells[name] = values[:, 0]
+        else:
+            at_corners[name] = values.reshape(patch.fractions.size, *values.shape[2:])
+    first, cells = patch.merged()
+    if not all(_continuous(values, first[cells.ravel()]) for values in at_corners.values()):
+        first, cells = patch.merged(by_cell=True)
+    sections = {
+        "Points": {"Points": _points(patch, first, grid.points)},
+        "PointData": {name: values[first] for name, values in at_corners.items()},
+        "CellData": on_cells,
+    }
+    return _write(target, grid.comm, cells, sections)
+
+
+def write_surface(path: PathLike, phase: Phase) -> Path:
+    """Write a small frame: the closed surface of a 3D phase, or a 2D phase itself. Collective.
+
+    Paths are as in `write_vtk`. Coordinates have single precision.
+    """
+    state = current_state(phase)
+    target = _target(path, state.grid.comm)
+    patch = skin(state, phase._inside)
+    first, cells = patch.merged()
+    points = _points(patch, first, state.grid.points).astype(np.float32)
+    return _write(target, state.grid.comm, cells, {"Points": {"Points": points}})
+
+
+def write_series(path: PathLike, frames: Iterable[tuple[float, PathLike]], comm: MPI.Comm) -> Path:
+    """Write, in one step, a ``.pvd`` file that plays frames in ParaView. Collective.
+
+    Args:
+        path: Where to write.
+        frames: A time and a file for each. The series names them relative to its own folder.
+        comm: The ranks that call this.
+
+    Returns:
+        The file to open.
+    """
+    target = with_suffix(path, ".pvd")
+
+    def write() -> None:
+        folder = target.parent.resolve()
+        named = [(time, os.path.relpath(Path(file).resolve(), folder)) for time, file in frames]
+        write_whole(target, vtu.collection(named))
+
+    on_root(comm, f"Writing '{target}'", write, InputError)
+    return target
+
+
+def _target(path: PathLike, comm: MPI.Comm) -> Path:
+    return with_suffix(path, ".vtu" if comm.size == 1 else ".pvtu", ".vtu", ".pvtu", ".vtk")
+
+
+def _named(functions: Any) -> dict[str, Any]:
+    if isinstance(functions, Mapping):
+        return {str(name): field for name, field in functions.items()}
+    several = isinstance(functions, Iterable) and not hasattr(functions, "ufl_shape")
+    named: dict[str, Any] = {}
+    for field in functions if several else [functions]:
+        name = stem = getattr(field, "name", "f")
+        count = 1
+        while name in named:
+            count += 1
+            name = f"{stem}_{count}"
+        named[name] = field
+    return named
+
+
+def _padded(values: NDArray[np.float64], dim: int) -> NDArray[np.float64]:
+    """Flatten the value shape. ParaView knows vectors and tensors only in three dimensions."""
+    shape = values.shape[2:]
+    if dim == 2 and shape in ((2,), (2, 2)):
+        values = np.pad(values, [(0, 0), (0, 0), *[(0, 1)] * len(shape)])
+    return values.reshape(*values.shape[:2], math.prod(values.shape[2:])) if shape else values
+
+
+def _continuous(values: NDArray[np.float64], twins: NDArray[np.intp]) -> bool:
+    tolerance = 1e-12 * np.abs(values).max(initial=0)
+    return bool(np.all(np.abs(values - values[twins]) <= tolerance))
+
+
+def _points(patch: Patch, first: NDArray[np.intp], points: NDArray[Any]) -> NDArray[np.float64]:
+    chosen = patch._replace(
+        ends=patch.ends.reshape(-1, 2)[first], fractions=patch.fractions.flat[first]
+    )
+    return np.pad(chosen.at(points), [(0, 0), (0, 3 - points.shape[1])])
+
+
+def _write(target: Path, comm: MPI.Comm, cells: NDArray[Any], sections: vtu.Sections) -> Path:
+    doing = f"Writing '{target}'"
+    if comm.size == 1:
+        on_root(comm, doing, lambda: write_whole(target, vtu.piece(cells, sections)), InputError)
+        return target
+    writers = [rank for rank, count in enumerate(comm.allgather(len(cells))) if count] or [0]
+    names = {rank: f"{target.stem}_p{rank}.vtu" for rank in writers}
+    with together(comm, doing, InputError):
+        if comm.rank in names:
+            write_whole(target.with_name(names[comm.rank]), vtu.piece(cells, sections))
+    index = vtu.pieces(list(names.values()), sections)
+    on_root(comm, doing, lambda: write_whole(target, index), InputError)
+    return target
