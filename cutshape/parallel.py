@@ -32,7 +32,9 @@ def largest(comm: MPI.Comm, values: Any) -> float:
 
 
 @contextmanager
-def together(comm: MPI.Comm, doing: str, kind: type[CutShapeError] = CutShapeError) -> Iterator[None]:
+def together(
+    comm: MPI.Comm, doing: str, kind: type[CutShapeError] = CutShapeError
+) -> Iterator[None]:
     """Run local work; if it fails on any rank, raise the same error on all of them.
 
     The block itself must not communicate. A foreign exception becomes a ``kind``

@@ -40,9 +40,13 @@ def _compile(form: ufl.Form, large: bool) -> tuple[Any, Any]:
 
     def attempt() -> tuple[Any, Any]:
         try:
-            kernel, module, _ = jit.ffcx_jit(MPI.COMM_SELF, form, {"scalar_type": np.float64}, options)
+            kernel, module, _ = jit.ffcx_jit(
+                MPI.COMM_SELF, form, {"scalar_type": np.float64}, options
+            )
         except ufl.algorithms.check_arities.ArityMismatch as error:  # not an Exception
-            raise InputError(f"A form is not linear in its test or trial function: {error}") from None
+            raise InputError(
+                f"A form is not linear in its test or trial function: {error}"
+            ) from None
         return kernel, module
 
     try:

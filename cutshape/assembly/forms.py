@@ -23,7 +23,9 @@ from cutshape.timing import timed
 def check_form(form: Any, rank: int, what: str) -> None:
     """Refuse anything but a UFL form with ``rank`` arguments."""
     if not isinstance(form, ufl.Form):
-        raise InputError(f"{what} must be a UFL form (integrand * measure), not {type(form).__name__}.")
+        raise InputError(
+            f"{what} must be a UFL form (integrand * measure), not {type(form).__name__}."
+        )
     found = len({argument.number() for argument in form.arguments()})
     if found != rank and not form.empty():
         needs = ("no test or trial function", "a test function only", "a test and a trial function")
@@ -48,9 +50,15 @@ def pinned(form: ufl.Form) -> ufl.Form:
         if "quadrature_degree" not in integral.metadata():
             degree, polynomial = estimate_degree(integral.integrand())
             if not polynomial:
-                degree = max(degree, ufl.algorithms.estimate_total_polynomial_degree(
-                    expand_derivatives(integral.integrand())))
-                integral = integral.reconstruct(metadata={**integral.metadata(), "quadrature_degree": degree})
+                degree = max(
+                    degree,
+                    ufl.algorithms.estimate_total_polynomial_degree(
+                        expand_derivatives(integral.integrand())
+                    ),
+                )
+                integral = integral.reconstruct(
+                    metadata={**integral.metadata(), "quadrature_degree": degree}
+                )
         integrals.append(integral)
     return ufl.Form(integrals)
 
@@ -117,7 +125,9 @@ class CutForm:
         topology = self.mesh.topology
         if self.ufl.integrals_by_type("interior_facet") and self.cuts:
             _ = self.cuts[0]._grid.interior  # refuses a mesh without ghost cells
-        return compile_form(self._merged, self.mesh.comm, topology.index_map(topology.dim).size_global)
+        return compile_form(
+            self._merged, self.mesh.comm, topology.index_map(topology.dim).size_global
+        )
 
     def refresh(self) -> None:
         """Bring the cuts and this form's fields up to date. Collective."""

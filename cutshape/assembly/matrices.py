@@ -7,8 +7,9 @@ from petsc4py import PETSc
 
 import numpy as np
 import scipy.sparse
-from dolfinx import fem, la
+from dolfinx import cpp, fem, la
 from dolfinx.common import IndexMap
+from dolfinx.fem import petsc
 from numpy.typing import NDArray
 
 from cutshape.assembly.forms import CutForm
@@ -30,21 +31,39 @@ def assemble_rows(form: CutForm, diagonal: bool = False) -> tuple[scipy.sparse.b
         pattern.insert_diagonal(np.arange(owned, dtype=np.int32))
     pattern.finalize()
     matrix = la.matrix_csr(pattern)
+    height, width = matrix.block_size
+    columns = matrix.index_map(1)
+    shape = (owned * height, (columns.size_local + columns.num_ghosts) * width)
+    if height != width or height > 9:  # DOLFINx fills no other blocks from Python
+        return _through_petsc(bound, pattern, columns, shape).tobsr((height, width)), columns
     del pattern
     fem.assemble_matrix(matrix, bound)
     matrix.scatter_reverse()
-
-    height, width = matrix.block_size
-    columns = matrix.index_map(1)
     offsets = matrix.indptr[: owned + 1].astype(np.int32)
     blocks = matrix.data.reshape(-1, height, width)[: offsets[-1]]
-    shape = (owned * height, (columns.size_local + columns.num_ghosts) * width)
     return scipy.sparse.bsr_array((blocks, matrix.indices[: offsets[-1]], offsets), shape), columns
+
+
+def _through_petsc(
+    form: fem.Form, pattern: Any, columns: IndexMap, shape: tuple[int, int]
+) -> scipy.sparse.csr_array:
+    matrix = cpp.la.petsc.create_matrix(form.mesh.comm, pattern, None)
+    petsc.assemble_matrix(matrix, form)
+    matrix.assemble()
+    offsets, numbers, values = matrix.getValuesCSR()
+    nodes, components = np.divmod(numbers, matrix.getBlockSizes()[1])
+    local = columns.global_to_local(nodes.astype(np.int64)) * matrix.getBlockSizes()[1] + components
+    matrix.destroy()
+    return scipy.sparse.csr_array((values, local, offsets), shape)
 
 
 @timed("assemble")
 def to_petsc(
-    comm: MPI.Comm, rows: scipy.sparse.bsr_array, numbers: NDArray[Any], width: int
+    comm: MPI.Comm,
+    rows: scipy.sparse.bsr_array,
+    numbers: NDArray[Any],
+    width: int,
+    drop_zeros: bool = False,
 ) -> PETSc.Mat:
     """An AIJ matrix from each rank's rows. Collective.
 
@@ -53,14 +72,21 @@ def to_petsc(
         rows: This rank's rows, with local columns.
         numbers: The global number of each local block column.
         width: How many columns this rank owns.
+        drop_zeros: Store no zeros, and so no blocks.
     """
     columns = numbers.astype(PETSc.IntType)[rows.indices]
     shape = (rows.shape[0], comm.allreduce(width))
     expanded = scipy.sparse.bsr_array((rows.data, columns, rows.indptr), shape).tocsr()
+    if drop_zeros:
+        expanded.eliminate_zeros()
     if comm.size > 1:
         expanded.sort_indices()
-    csr = (expanded.indptr.astype(PETSc.IntType), expanded.indices.astype(PETSc.IntType, copy=False), expanded.data)
+    csr = (
+        expanded.indptr.astype(PETSc.IntType),
+        expanded.indices.astype(PETSc.IntType, copy=False),
+        expanded.data,
+    )
     sizes = ((shape[0], PETSc.DECIDE), (width, PETSc.DECIDE))
-    matrix = PETSc.Mat().createAIJ(sizes, rows.blocksize, csr=csr, comm=comm)
+    matrix = PETSc.Mat().createAIJ(sizes, 1 if drop_zeros else rows.blocksize, csr=csr, comm=comm)
     matrix.assemble()
     return matrix

@@ -49,7 +49,9 @@ class Cut:
         self._state = CutState(self._grid, phi.x.array)
         self._version = 0
         self._fields: dict[Hashable, CutField] = {}
-        self._domains = {kind: Domains(self) for kind in ("cell", "exterior_facet", "interior_facet")}
+        self._domains = {
+            kind: Domains(self) for kind in ("cell", "exterior_facet", "interior_facet")
+        }
         self._scale = self._field(Scale)
         gradient = self._scale * ufl.grad(phi)
         self._slope = ufl.sqrt(ufl.dot(gradient, gradient))

@@ -99,6 +99,11 @@ class Weights(CutField):
         local = np.broadcast_to(np.arange(corners), (len(state.cut), corners))
         return state.cut, local, state.clipped(self.inside)
 
+    def vertices(self) -> NDArray[np.int32]:
+        """The vertices of each cut simplex."""
+        cells, local, _ = self.support()
+        return self.cut._grid.cells[cells[:, None], local]
+
     def store(self, array: Array, weights: Array) -> None:
         """Write weights, shape (simplices, nodes), into an array of this space."""
         array.reshape(-1, self.rule.size)[self.cut._state.cut] = weights
@@ -122,7 +127,11 @@ class BoundaryWeights(Weights):
         self.inside = inside
         self.rule = fitted_rule(grid.dim - 1, degree, False)
         element = basix.ufl.element(
-            "DG", cut.mesh.basix_cell(), degree, basix.LagrangeVariant.legendre, shape=(grid.dim + 1,)
+            "DG",
+            cut.mesh.basix_cell(),
+            degree,
+            basix.LagrangeVariant.legendre,
+            shape=(grid.dim + 1,),
         )
         self._densities = _densities(element.basix_element, grid.dim, degree)
         touching = np.unique(grid.boundary[:, 0])

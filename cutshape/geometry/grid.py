@@ -71,7 +71,9 @@ class Grid:
         self._vector.scatter_forward()
         return np.array(self._vector.array)
 
-    def summed(self, vertices: NDArray[Any], values: NDArray[Any] | None = None) -> NDArray[np.float64]:
+    def summed(
+        self, vertices: NDArray[Any], values: NDArray[Any] | None = None
+    ) -> NDArray[np.float64]:
         """Add up values, or count, at the vertices, over all ranks. Collective."""
         weights = None if values is None else np.broadcast_to(values, vertices.shape).ravel()
         self._vector.array[:] = np.bincount(vertices.ravel(), weights, len(self._vector.array))

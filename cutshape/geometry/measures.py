@@ -89,7 +89,9 @@ class Measure:
                 raise InputError(f"{self.name} takes no tags. Multiply by a DG0 indicator instead.")
             dim = self.cut._grid.dim - (self.name == "ds")
             if not isinstance(subdomain_data, MeshTags) or subdomain_data.dim != dim:
-                raise InputError(f"The subdomain_data of {self.name} must be MeshTags of dimension {dim}.")
+                raise InputError(
+                    f"The subdomain_data of {self.name} must be MeshTags of dimension {dim}."
+                )
             result = replace(result, tags=subdomain_data)
         if subdomain_id is not None:
             ids = np.atleast_1d(subdomain_id)
@@ -104,9 +106,13 @@ class Measure:
         if not isinstance(integrand, ufl.core.expr.Expr):
             return NotImplemented
         if integrand.ufl_shape or integrand.ufl_free_indices:
-            raise InputError(f"An integrand must be scalar; this one has shape {integrand.ufl_shape}.")
+            raise InputError(
+                f"An integrand must be scalar; this one has shape {integrand.ufl_shape}."
+            )
         if self.ids is not None and self.tags is None:
-            raise InputError(f"A tag needs its MeshTags: write {self.name}(tag, subdomain_data=tags).")
+            raise InputError(
+                f"A tag needs its MeshTags: write {self.name}(tag, subdomain_data=tags)."
+            )
         self.cut._follow()
         if self.name.startswith("dS"):
             return self._on_facets(integrand)
@@ -131,13 +137,17 @@ class Measure:
         density = cut._field(BoundaryWeights, inside, degree).density()
         tagged = self._tagged(lambda: cut._grid.boundary_facets)
         kind = "exterior_facet"
-        whole = self._ufl(kind, inside, degree, lambda: facets[cut._state.whole_boundary(inside) & tagged])
+        whole = self._ufl(
+            kind, inside, degree, lambda: facets[cut._state.whole_boundary(inside) & tagged]
+        )
         part = self._ufl(kind, "cut", 2 * degree, lambda: facets[cut._state.cut_boundary & tagged])
         return integrand * whole + integrand * density * part
 
     def _on_facets(self, integrand: ufl.core.expr.Expr) -> ufl.Form:
         cut, key = self.cut, (self.inside, self.name == "dS_ghost")
-        return integrand * self._ufl("interior_facet", key, self.degree, lambda: cut._state.facets(*key))
+        return integrand * self._ufl(
+            "interior_facet", key, self.degree, lambda: cut._state.facets(*key)
+        )
 
     def _tagged(self, entities: Callable[[], NDArray[Any]]) -> Any:
         if self.ids is None or self.tags is None:

@@ -81,4 +81,6 @@ class Isolated(CutField):
         self.floating = members & ~vertex_pieces(grid, members).reaching(self.anchors & members)
         self.x.array[:] = 0
         if self.floating.any():
-            self.x.array[self.function_space.dofmap.list[:, 0]] = self.floating[grid.cells].any(axis=1)
+            self.x.array[self.function_space.dofmap.list[:, 0]] = self.floating[grid.cells].any(
+                axis=1
+            )

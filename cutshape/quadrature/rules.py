@@ -4,7 +4,8 @@ The weight of a node is the integral of its Lagrange polynomial over the clipped
 to its degree the rule equals the sub-cell rule.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 from math import comb
@@ -19,6 +20,13 @@ from cutshape.quadrature.clipping import clip
 from cutshape.quadrature.reference import barycentric, gauss_rule, nodes, orthogonal_basis
 
 type Array = NDArray[np.float64]
+
+
+@contextmanager
+def double_precision() -> Iterator[None]:
+    """Run JAX in float64 on the CPU, whatever the user's settings are."""
+    with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
+        yield
 
 
 @dataclass(frozen=True)
@@ -42,10 +50,10 @@ class Clipped:
         factor = np.ldexp(1.0 if inside else -1.0, -np.clip(exponent, -1022, 1022))
         kept = ((columns < 0) == inside).sum(axis=0, dtype=np.int32)
         order = np.argsort(values if inside else -values, axis=1)
-        ordered = np.take_along_axis(values, order, axis=1) * factor[:, None]
+        ordered = np.take_along_axis(values, order, axis=1)
         # XLA reads subnormal numbers as zero, and an edge from zero to zero has no crossing.
-        ordered += np.sign(np.take_along_axis(values, order, axis=1)) * (1e-300 * np.sign(factor))[:, None]
-        return cls(ordered, order, kept, factor)
+        least = np.sign(ordered) * (1e-300 if inside else -1e-300)
+        return cls(ordered * factor[:, None] + least, order, kept, factor)
 
     def __len__(self) -> int:
         return len(self.kept)
@@ -78,7 +86,7 @@ class FittedRule:
         self._chunk = int(np.clip(2**18 // (self.size * len(self._points)), 16, 4096))
         self._to_nodes = np.ones((1, 1))
         if degree:
-            with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
+            with double_precision():
                 tabulate = jax.jit(lambda at: orthogonal_basis(degree, at))
                 self._to_nodes = np.linalg.inv(tabulate(barycentric(nodes(dim, degree)).T))
         self._compiled: dict[str, Callable[..., jax.Array]] = {}
@@ -106,7 +114,10 @@ class FittedRule:
             return sizes.sum(axis=0, keepdims=True) * self._point_weights.sum()
         vertices = range(self.dim + 1)
         corners = jnp.stack(
-            [sum(jnp.where(order[s] == v, corners[:, :, s], 0.0) for s in vertices) for v in vertices]
+            [
+                sum(jnp.where(order[s] == v, corners[:, :, s], 0.0) for s in vertices)
+                for v in vertices
+            ]
         )
         points = sum(
             corners[:, :, c, None, :] * share[:, None] for c, share in enumerate(self._points.T)
@@ -122,7 +133,12 @@ class FittedRule:
         return jax.vjp(lambda v: self._weights(v, order, kept), values)[1](back)[0]
 
     def _curvature(
-        self, values: jax.Array, order: jax.Array, kept: jax.Array, back: jax.Array, along: jax.Array
+        self,
+        values: jax.Array,
+        order: jax.Array,
+        kept: jax.Array,
+        back: jax.Array,
+        along: jax.Array,
     ) -> Any:
         return jax.jvp(lambda v: self._pull(v, order, kept, back), (values,), (along,))[1]
 
@@ -133,7 +149,7 @@ class FittedRule:
         compiled = self._compiled[kernel.__name__]
         result = np.empty((len(cells), width))
         inputs = (cells.values, cells.order, cells.kept, *more)
-        with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
+        with double_precision():
             for start in range(0, len(cells), self._chunk):
                 stop = min(start + self._chunk, len(cells))
                 rows: Any = slice(start, stop)

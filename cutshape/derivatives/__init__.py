@@ -1,0 +1,1 @@
+"""Functionals, adjoints, Hessians and the Taylor test."""

@@ -1,0 +1,89 @@
+"""Partial derivatives of a form, through its integrands and through the cut."""
+
+from functools import cached_property
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+
+from cutshape.assembly.assemble import add_vector, check_finite, new_vector, prepared
+from cutshape.assembly.forms import derivative, joined
+from cutshape.geometry.fields import Weights
+from cutshape.geometry.grid import accumulate
+from cutshape.quadrature.rules import Array
+from cutshape.timing import timed
+
+
+def slope(form: ufl.Form, function: fem.Function) -> ufl.Form:
+    """The derivative of a scalar form with respect to a function, as a linear form."""
+    return derivative(form, function, ufl.TestFunction(function.function_space))
+
+
+def cotangent(weights: Weights, form: ufl.Form) -> Array:
+    """The `slope` of a form with respect to weights, assembled, shape (simplices, nodes)."""
+    return weights.load(add_vector(np.zeros(len(weights.x.array)), form))
+
+
+class Partial:
+    """The derivative of a scalar form with respect to ``wrt``, all other functions held fixed.
+
+    If ``wrt`` is a level set, JAX carries the derivative through the weights of its cuts.
+    """
+
+    def __init__(self, form: ufl.Form, wrt: fem.Function) -> None:
+        self.wrt = wrt
+        self.direct = slope(form, wrt)
+        self.by_weights = {
+            weights: slope(form, weights)
+            for weights in (() if form.empty() else form.coefficients())
+            if isinstance(weights, Weights) and weights.cut.phi is wrt
+        }
+
+    @timed("derivatives")
+    def gradient(self) -> la.Vector:
+        """The gradient. Collective."""
+        vector = new_vector(self.wrt.function_space)
+        add_vector(vector.array, self.direct)
+        for weights, form in self.by_weights.items():
+            back = cotangent(weights, form)
+            vertices, clipped = weights.vertices(), weights.support()[2]
+            _add(vector, vertices, weights.rule.pull(clipped, back))
+        check_finite(self.wrt.function_space.mesh.comm, vector.array, "A gradient")
+        return accumulate(vector)
+
+    @cached_property
+    def moves(self) -> dict[fem.Function, fem.Function]:
+        """For ``wrt`` and each of its weights, a function that holds its change."""
+        return {
+            f: fem.Function(f.function_space, new_vector(f.function_space), "change")
+            for f in (self.wrt, *self.by_weights)
+        }
+
+    @timed("derivatives")
+    def move(self, direction: Array) -> None:
+        """Fill `moves` for a change of ``wrt``, given with its ghosts. Collective."""
+        self.moves[self.wrt].x.array[:] = direction
+        for weights, form in self.by_weights.items():
+            if not form.empty():
+                prepared(form).refresh()
+            pushed = weights.rule.push(weights.support()[2], direction[weights.vertices()])
+            weights.store(self.moves[weights].x.array, pushed)
+
+    @timed("derivatives")
+    def curvature(self, direction: Array) -> la.Vector:
+        """What the second derivative of the weights adds to a Hessian action. Collective."""
+        vector = new_vector(self.wrt.function_space)
+        for weights, form in self.by_weights.items():
+            back, vertices = cotangent(weights, form), weights.vertices()
+            bent = weights.rule.curvature(weights.support()[2], back, direction[vertices])
+            _add(vector, vertices, bent)
+        return accumulate(vector)
+
+
+def along(form: ufl.Form, moves: dict[fem.Function, fem.Function]) -> ufl.Form:
+    """The directional derivative of a form when several of its functions change."""
+    return joined(derivative(form, function, change) for function, change in moves.items())
+
+
+def _add(vector: la.Vector, vertices: np.ndarray, values: Array) -> None:
+    vector.array[:] += np.bincount(vertices.ravel(), values.ravel(), len(vector.array))

@@ -1,0 +1,1 @@
+"""Problems, their active unknowns, and the choice of PETSc solver."""

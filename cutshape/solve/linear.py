@@ -1,0 +1,102 @@
+"""Linear problems."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from cutshape.assembly.forms import joined
+from cutshape.errors import InputError
+from cutshape.parallel import anywhere, largest, total
+from cutshape.quadrature.rules import Array
+from cutshape.solve.blocks import applied, rows_of, table_of, test_spaces, without_views
+from cutshape.solve.inputs import functions_of
+from cutshape.solve.operator import shared_operator
+from cutshape.solve.problem import Functions, Problem
+
+
+class LinearProblem(Problem):
+    """Find u with a(u, v) = L(v) for all v, on whatever the level set currently is. Collective.
+
+    Problems with the same ``a``, Dirichlet dofs and options share one matrix and one solver.
+
+    Args:
+        a: A bilinear form, or a list of lists of blocks in which None stands for zero.
+        L: A linear form, or a list of blocks.
+        u: The function that receives the solution, or a list of them. Made if not given.
+        bcs: Dirichlet conditions. They apply wherever the phase reaches their dofs.
+        petsc_options: Options for PETSc's KSP. They override the automatic choice.
+        petsc_options_prefix: The prefix under which PETSc's command-line options apply.
+    """
+
+    def __init__(
+        self,
+        a: Any,
+        L: Any,
+        *,
+        u: Functions | None = None,
+        bcs: Sequence[fem.DirichletBC] | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options_prefix: str | None = None,
+    ) -> None:
+        if u is None:
+            made = [fem.Function(space, name="u") for space in test_spaces(a)]
+            u = made if len(made) != 1 or isinstance(a, Sequence) else made[0]
+        super().__init__(u, bcs, petsc_options, petsc_options_prefix)
+        unknowns = self._unknowns
+        table = table_of(a, unknowns.spaces, "a")
+        self._loads = rows_of(L, unknowns.spaces, "L")
+        forms = [*self._loads, *(form for row in table for form in row)]
+        read = functions_of(without_views(form, unknowns.functions) for form in forms)
+        if any(function in unknowns.functions for function in read):
+            raise InputError(
+                "The forms of a LinearProblem must not hold its unknown u. Write a with a "
+                "ufl.TrialFunction, or use NonlinearProblem."
+            )
+
+        def residual(functions: list[fem.Function]) -> list[Any]:
+            return [joined(map(applied, row, functions)) for row in table]
+
+        self._boundary_values = unknowns.like("prescribed")
+        self._lifting = residual(self._boundary_values)
+        loads = [load if load.empty() else -load for load in self._loads]
+        self._define(
+            [joined(pair) for pair in zip(residual(unknowns.functions), loads, strict=True)],
+            shared_operator(table, unknowns, self._options, self._prefix),
+        )
+
+    def _solution(self, before: Array) -> Array:
+        unknowns = self._unknowns
+        solver = self._checked_solver()
+        system = solver.system
+        load, prescribed = unknowns.assemble(self._loads), unknowns.prescribed()
+        self._check_load(system, load)
+        if anywhere(unknowns.comm, prescribed):
+            unknowns.write(prescribed, self._boundary_values)
+            load -= unknowns.assemble(self._lifting)
+        self._load = system.restrict(load)
+        guess = (lambda: system.restrict(unknowns.extended(before, 1))) if self._solved else None
+        return prescribed + system.expand(solver.solve(self._load, self._name, guess, False))
+
+    def _respond(self, load: Array, transpose: bool, guess: Array | None = None) -> Array:
+        """A load that is a multiple of the state's own, as that of compliance is, needs no solve."""
+        system, comm = self._operator.solver().system, self._unknowns.comm
+        if system.symmetric or not transpose:
+            state, wanted = system.restrict(self._unknowns.read()), system.restrict(load)
+            for own in (self._load, system.times(state)):
+                work = total(comm, own * state)
+                factor = total(comm, wanted * state) / work if work else 0.0
+                misfit = np.abs(system.expand(wanted - factor * own))
+                sizes = [
+                    (
+                        largest(comm, misfit[field.owned]),
+                        largest(comm, load[field.owned] * system.free[field.owned]),
+                    )
+                    for field in self._unknowns.fields
+                ]
+                if all(error <= 1e-10 * size for error, size in sizes):
+                    return system.expand(factor * state)
+            if max(error for error, _ in sizes) < 0.1 * max(size for _, size in sizes):
+                guess = factor * self._unknowns.read()
+        return super()._respond(load, transpose, guess)

@@ -1,0 +1,212 @@
+"""Nonlinear problems, by PETSc's SNES."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from cutshape.assembly.assemble import check_finite
+from cutshape.assembly.forms import derivative, joined
+from cutshape.errors import InputError, SolveError
+from cutshape.parallel import anywhere
+from cutshape.quadrature.rules import Array
+from cutshape.solve.blocks import applied, rows_of, without_views
+from cutshape.solve.operator import Operator
+from cutshape.solve.problem import Functions, Problem
+from cutshape.solve.solver import Solver, petsc_options, reason_name
+from cutshape.solve.system import System
+from cutshape.timing import counts
+
+_NEWTON = {"snes_rtol": 1e-12, "snes_stol": 1e-8, "snes_max_it": 30}
+_SMALLEST_INCREMENT = 1 / 256
+
+
+class NonlinearProblem(Problem):
+    """Find u with F(u; v) = 0 for all v, on whatever the level set currently is. Collective.
+
+    Newton's method starts from the last solution, continued into any cells that the phase has
+    gained. If it fails, the load is applied in increments from the values that ``u`` had before
+    the first solve, unless ``snes_max_it`` is given.
+
+    Args:
+        F: A linear form, or a list of blocks.
+        u: The unknown function, or a list of them.
+        bcs: Dirichlet conditions. They apply wherever the phase reaches their dofs.
+        petsc_options: Options for PETSc's SNES and KSP. They override the automatic choice.
+        petsc_options_prefix: The prefix under which PETSc's command-line options apply.
+    """
+
+    _system: System
+
+    def __init__(
+        self,
+        F: Any,
+        u: Functions,
+        *,
+        bcs: Sequence[fem.DirichletBC] | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options_prefix: str | None = None,
+    ) -> None:
+        super().__init__(u, bcs, petsc_options, petsc_options_prefix)
+        unknowns = self._unknowns
+        rows = [without_views(row, unknowns.functions) for row in rows_of(F, unknowns.spaces, "F")]
+        table = [
+            [derivative(row, f, ufl.TrialFunction(f.function_space)) for f in unknowns.functions]
+            for row in rows
+        ]
+        if all(form.empty() for row in table for form in row):
+            raise InputError("F does not depend on u. Write it with the Function u itself.")
+        self._gap = unknowns.like("gap")
+        self._lifting = [joined(map(applied, row, self._gap)) for row in table]
+        linear = {k: v for k, v in self._options.items() if not k.startswith("snes_")}
+        self._define(rows, Operator(table, unknowns, linear, self._prefix))
+
+    def _solution(self, before: Array) -> Array:
+        unknowns = self._unknowns
+        if not self._solved:
+            self._first_guess = before
+        start = unknowns.extended(before, 3) if self._solved else before
+        try:
+            state = _Newton(self).run(start, unknowns.prescribed(), 0.0)
+        except SolveError:
+            if {"snes_max_it", "ksp_max_it"} & set(self._options):
+                raise
+            state = self._in_increments(self._first_guess)
+        # The residual of the first guess stands for the load.
+        unknowns.write(self._first_guess)
+        load = np.nan_to_num(unknowns.assemble(self._residual), posinf=0.0, neginf=0.0)
+        self._check_load(self._system, load)
+        return np.where(self._system.free | unknowns.fixed, state, 0.0)
+
+    def _in_increments(self, start: Array) -> Array:
+        """Follow F(u) = (1 - t) F(start) from t = 0 to 1, and the Dirichlet values likewise."""
+        unknowns = self._unknowns
+        unknowns.write(start)
+        self._checked_solver()
+        imbalance, prescribed = unknowns.assemble(self._residual), unknowns.prescribed()
+        check_finite(unknowns.comm, imbalance, f"The residual of {self._name}")
+        state, done, increment = start, 0.0, 0.25
+        while done < 1:
+            t = min(done + increment, 1.0)
+            try:
+                state = _Newton(self).run(
+                    state, (1 - t) * start + t * prescribed, (1 - t) * imbalance
+                )
+                done, increment = t, 1.5 * increment
+            except SolveError as error:
+                increment /= 4
+                if increment < _SMALLEST_INCREMENT:
+                    raise SolveError(
+                        f"{error} In increments, it got to {done:.0%} of the load."
+                    ) from None
+        return state
+
+
+class _Newton:
+    """One SNES solve over the owned dofs, to which it is also the matrix and the preconditioner.
+
+    Those hand the work to the problem's own solver, which knows only the free dofs.
+    """
+
+    _solver: Solver
+
+    def __init__(self, problem: NonlinearProblem) -> None:
+        self._problem, self._unknowns = problem, problem._unknowns
+        self._error: SolveError | None = None
+
+    def run(self, start: Array, prescribed: Array, offset: Array | float) -> Array:
+        """Solve ``residual = offset`` with the given Dirichlet values."""
+        problem, unknowns = self._problem, self._unknowns
+        self._prescribed, self._offset = prescribed, offset
+        unknowns.write(start)
+        self._solver = problem._checked_solver()
+        x = PETSc.Vec().createWithArray(start[unknowns.owned], comm=unknowns.comm)
+        residual = x.duplicate()
+        matrix = PETSc.Mat().createPython((x.getSizes(),) * 2, self, comm=unknowns.comm)
+        matrix.setUp()
+        snes = PETSc.SNES().create(unknowns.comm)
+        prefix = problem._prefix
+        given = {k: v for k, v in problem._options.items() if k.startswith("snes_")}
+        try:
+            snes.setOptionsPrefix(prefix)
+            snes.setFunction(self._residual, residual)
+            snes.setJacobian(self._jacobian, matrix)
+            with petsc_options(prefix, _NEWTON | given):
+                snes.setFromOptions()
+                ksp = snes.getKSP()
+                ksp.setType("preonly")
+                ksp.getPC().setType("python")
+                ksp.getPC().setPythonContext(self)
+                try:
+                    snes.solve(None, x)
+                except PETSc.Error:
+                    if snes.getConvergedReason() >= 0 and self._error is None:
+                        raise
+            code, steps, state = (
+                snes.getConvergedReason(),
+                snes.getIterationNumber(),
+                self._stacked(x),
+            )
+        finally:
+            for used in (snes, matrix, residual, x):
+                used.destroy()
+        counts["Newton steps"] += steps
+        if self._error is not None:
+            raise self._error
+        if code < 0:
+            raise SolveError(
+                f"Newton's method for {problem._name} failed: PETSc reports "
+                f"{reason_name(PETSc.SNES.ConvergedReason, code)} after {steps} iterations. "
+                "Try a smaller load, a better first guess in u, or other snes_ options."
+            )
+        problem._system = self._solver.system
+        return np.where(unknowns.fixed, prescribed, state)
+
+    def _stacked(self, x: PETSc.Vec) -> Array:
+        stacked = self._unknowns.zeros()
+        stacked[self._unknowns.owned] = x.array_r
+        return stacked
+
+    def _residual(self, snes: PETSc.SNES, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        unknowns, problem = self._unknowns, self._problem
+        unknowns.write(self._stacked(x))
+        gap = (self._prescribed - unknowns.read()) * unknowns.fixed
+        residual = unknowns.assemble(problem._residual) - self._offset
+        if anywhere(unknowns.comm, gap):
+            # The linearised effect of the Dirichlet values that the step will bring in.
+            unknowns.write(gap, problem._gap)
+            residual += unknowns.assemble(problem._lifting)
+        out.array[:] = np.where(self._solver.system.free, residual, -gap)[unknowns.owned]
+
+    def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
+        self._unknowns.write(self._stacked(x))
+        try:
+            self._solver = self._problem._checked_solver()
+        except SolveError as error:
+            self._error = error
+
+    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        """The Jacobian times a vector."""
+        system, stacked = self._solver.system, self._stacked(x)
+        self._answer(stacked, system.times(system.restrict(stacked)), out)
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        """The inverse of the Jacobian times a vector."""
+        stacked, name = self._stacked(x), f"a Newton step of {self._problem._name}"
+        if self._error is None:
+            try:
+                load = self._solver.system.restrict(stacked)
+                self._answer(stacked, self._solver.solve(load, name, None, False), out)
+            except SolveError as error:
+                self._error = error
+        if self._error is not None:
+            out.set(0.0)
+            pc.setFailedReason(PETSc.PC.FailedReason.SUBPC_ERROR)
+
+    def _answer(self, given: Array, reduced: Array, out: PETSc.Vec) -> None:
+        system = self._solver.system
+        out.array[:] = np.where(system.free, system.expand(reduced), given)[self._unknowns.owned]

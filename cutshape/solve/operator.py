@@ -1,0 +1,71 @@
+"""A bilinear form with its solver, kept up to date and shared between load cases."""
+
+import hashlib
+from collections.abc import Hashable
+from weakref import WeakValueDictionary
+
+import ufl
+
+from cutshape.assembly.forms import joined
+from cutshape.geometry.pieces import Isolated
+from cutshape.parallel import anywhere
+from cutshape.solve.blocks import by_field
+from cutshape.solve.inputs import Inputs
+from cutshape.solve.recipes import Options
+from cutshape.solve.solver import Solver
+from cutshape.solve.system import System
+from cutshape.solve.unknowns import Unknowns
+
+
+class Operator:
+    """Assembles and factorises again only when an input of the form has changed.
+
+    Attributes:
+        isolated: The indicators of floating pieces that the form holds.
+    """
+
+    def __init__(
+        self, table: list[list[ufl.Form]], unknowns: Unknowns, options: Options, prefix: str
+    ) -> None:
+        self._table, self._unknowns = table, unknowns
+        self._options, self._prefix = options, prefix
+        self._forms = by_field(table, unknowns)
+        forms = [form for row in table for form in row]
+        self._inputs = Inputs(unknowns.comm, forms)
+        self.isolated = [c for c in joined(forms).coefficients() if isinstance(c, Isolated)]
+        self._solver: Solver | None = None
+
+    def solver(self) -> Solver:
+        """The solver for the current inputs. Collective."""
+        if self._solver is None or self._inputs.changed():
+            if self._solver is not None:
+                self._solver.destroy()
+                self._solver = None
+            singular = self._options.get("mat_mumps_icntl_24")  # the user asks for null pivots
+            system = System(self._unknowns, self._forms, search=not singular)
+            self._solver = Solver(system, self._options, self._prefix)
+            self._inputs.remember()
+        return self._solver
+
+
+_operators: WeakValueDictionary[Hashable, Operator] = WeakValueDictionary()
+
+
+def shared_operator(
+    table: list[list[ufl.Form]], unknowns: Unknowns, options: Options, prefix: str
+) -> Operator:
+    """The operator of any live problem with the same matrix, or else a new one. Collective."""
+    forms = tuple(None if form.empty() else _identity(form) for row in table for form in row)
+    fixed = hashlib.sha256(unknowns.fixed.tobytes()).digest()
+    key = (forms, tuple(unknowns.comm.allgather(fixed)), repr(sorted(options.items())), prefix)
+    found = _operators.get(key)
+    if anywhere(unknowns.comm, found is None) or found is None:
+        found = _operators[key] = Operator(table, unknowns, options, prefix)
+    return found
+
+
+def _identity(form: ufl.Form) -> Hashable:
+    spaces = (argument.ufl_function_space() for argument in form.arguments())
+    domains = (integral.subdomain_data() for integral in form.integrals())
+    holders = (*spaces, *domains, *form.coefficients(), *form.constants())
+    return form.signature(), tuple(map(id, holders))

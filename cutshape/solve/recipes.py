@@ -1,0 +1,137 @@
+"""Which PETSc solver suits a matrix, as a set of options."""
+
+from itertools import combinations
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from cutshape.parallel import anywhere, largest, total
+from cutshape.solve.system import System
+
+type Options = dict[str, Any]
+
+DIRECT_BELOW = {2: 400_000, 3: 12_000}
+"""Up to this many unknowns, by dimension, a factorisation is the faster choice."""
+
+KRYLOV: Options = {"ksp_atol": 0.0, "ksp_divtol": 1e30}
+GMRES: Options = {"ksp_type": "gmres", "ksp_gmres_restart": 100, "ksp_pc_side": "right"}
+MULTIGRID: Options = {
+    "pc_type": "gamg",
+    "pc_gamg_coarse_eq_limit": 1000,
+    "pc_gamg_esteig_ksp_max_it": 10,
+    "mg_levels_ksp_max_it": 1,
+}
+
+
+def direct(system: System) -> Options:
+    """A factorisation, by the best package that this PETSc has."""
+    options: Options = {"ksp_type": "preonly", "pc_type": "lu"}
+    if PETSc.Sys.hasExternalPackage("mumps"):
+        # MUMPS's symmetric factorisation pivots, so the matrix may be indefinite.
+        options["pc_type"] = "cholesky" if system.symmetric else "lu"
+        options |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
+    elif PETSc.Sys.hasExternalPackage("superlu_dist"):
+        options["pc_factor_mat_solver_type"] = "superlu_dist"
+    return options
+
+
+def iterative(system: System) -> Options | None:
+    """A Krylov method with multigrid, or None if the matrix has no structure that suits it."""
+    fields = range(len(system.blocks))
+    options = KRYLOV | {"ksp_max_it": 1000}
+    if pressure_of(system) is not None:
+        return (
+            options
+            | GMRES
+            | {"pc_type": "fieldsplit", "pc_fieldsplit_type": "schur"}
+            | {"pc_fieldsplit_schur_fact_type": "upper"}
+            | _split(0, MULTIGRID)
+            | _split(1, {"pc_type": "bjacobi", "sub_pc_type": "ilu"})
+        )
+    if not all(_elliptic(system, field) for field in fields):
+        return None
+    if system.nested:
+        for field in fields:
+            options |= _split(field, MULTIGRID)
+        return options | GMRES | {"pc_type": "fieldsplit", "pc_fieldsplit_type": "multiplicative"}
+    return options | MULTIGRID | krylov(system)
+
+
+def krylov(system: System) -> Options:
+    """Conjugate gradients if the matrix may be positive definite, and GMRES if not."""
+    if system.symmetric and not system.nested and _elliptic(system, 0):
+        return {"ksp_type": "cg", "ksp_norm_type": "natural"}
+    return GMRES
+
+
+def _split(field: int, options: Options) -> Options:
+    return {f"fieldsplit_{field}_{k}": v for k, v in ({"ksp_type": "preonly"} | options).items()}
+
+
+def _elliptic(system: System, field: int) -> bool:
+    positive = not anywhere(system.comm, system.diagonal(field) <= 0)
+    return positive and system.unknowns.fields[field].nodal
+
+
+def pressure_of(system: System) -> int | None:
+    """Which of two fields is the pressure, if the matrix is that of a Stokes-like problem."""
+    fields = system.unknowns.fields
+    if len(fields) != 2 or system.blocks[0][1] is None:
+        return None
+    pressure = int(fields[1].space.value_shape == ())
+    velocity, sign = 1 - pressure, system.mirror(0, 1)
+    stokes = (
+        sign != 0
+        and fields[pressure].space.value_shape == ()
+        and len(fields[velocity].space.value_shape) == 1
+        and _elliptic(system, velocity)
+        and system.mirror(velocity, velocity) == 1
+        and not anywhere(system.comm, sign * system.diagonal(pressure) > 0)
+    )
+    return pressure if stokes else None
+
+
+def schur_complement(system: System, pressure: int) -> PETSc.Mat:
+    """The pressure block, plus the diagonal of B diag(A)^-1 B^T in the role of a mass matrix."""
+    coupling = system.blocks[pressure][1 - pressure]
+    offsets, columns, values = coupling.getValuesCSR()
+    csr = (offsets, columns, values**2)
+    squares = PETSc.Mat().createAIJ(coupling.getSizes(), csr=csr, comm=system.comm)
+    inverse, mass = squares.createVecs()
+    inverse.array[:] = -system.mirror(0, 1) / system.diagonal(1 - pressure)
+    squares.mult(inverse, mass)
+    result = system.blocks[pressure][pressure].copy()
+    result.setDiagonal(mass, PETSc.InsertMode.ADD_VALUES)
+    for used in (squares, inverse, mass):
+        used.destroy()
+    return result
+
+
+def attach_rigid_modes(system: System, index: int) -> None:
+    """Tell multigrid of the translations and rotations of a vector field."""
+    field, matrix, comm = system.unknowns.fields[index], system.blocks[index][index], system.comm
+    dim = field.space.mesh.geometry.dim
+    if not field.nodal or matrix.getBlockSize() != dim:
+        return
+    points = field.points[system.nodes[index]]
+    count = max(total(comm, len(points)), 1)
+    points = points - [total(comm, axis) / count for axis in points.T]
+    points /= largest(comm, points) or 1
+    modes = [np.broadcast_to(unit, points.shape) for unit in np.eye(dim)]
+    for i, j in combinations(range(dim), 2):
+        modes.append(np.zeros_like(points))
+        modes[-1][:, i], modes[-1][:, j] = -points[:, j], points[:, i]
+    vectors: list[PETSc.Vec] = []
+    for mode in modes:
+        vector = matrix.createVecRight()
+        vector.array[:] = mode.ravel()
+        for earlier in vectors:
+            vector.axpy(-vector.dot(earlier), earlier)
+        vector.normalize()
+        vectors.append(vector)
+    space = PETSc.NullSpace().create(vectors=vectors, comm=comm)
+    matrix.setNearNullSpace(space)
+    for used in (space, *vectors):
+        used.destroy()

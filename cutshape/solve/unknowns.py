@@ -1,0 +1,160 @@
+"""The unknowns of a problem: one stacked array, divided into fields."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from cutshape.assembly.assemble import add_vector, new_vector
+from cutshape.errors import InputError
+from cutshape.geometry.grid import accumulate
+from cutshape.quadrature.rules import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """A space that is not mixed. A node is a block of its dofs, such as a displacement."""
+
+    space: fem.FunctionSpace
+    function: int
+    """Which of the problem's functions it is part of."""
+    positions: NDArray[np.intp]
+    """Where its dofs lie in the stacked array, shape (owned and ghost nodes, block size)."""
+
+    @property
+    def owned(self) -> NDArray[np.intp]:
+        """The rows of `positions` that this rank owns."""
+        return self.positions[: self.space.dofmap.index_map.size_local]
+
+    @property
+    def nodal(self) -> bool:
+        """Whether it is a continuous Lagrange space."""
+        element = self.space.ufl_element()
+        return element.family_name == "P" and not element.discontinuous and element.degree > 0
+
+    @cached_property
+    def points(self) -> Array:
+        """The coordinates of the owned nodes."""
+        points = self.space.tabulate_dof_coordinates()
+        return np.array(points[: len(self.owned), : self.space.mesh.geometry.dim])
+
+
+class Unknowns:
+    """The functions that a problem solves for, and their Dirichlet conditions.
+
+    A stacked array holds the local arrays of the functions, ghosts included, end to end.
+    """
+
+    def __init__(self, functions: Sequence[fem.Function], bcs: Sequence[fem.DirichletBC]) -> None:
+        self.functions = list(functions)
+        self.spaces = [function.function_space for function in functions]
+        self.comm = self.spaces[0].mesh.comm
+        self._starts = np.cumsum([0, *(len(function.x.array) for function in functions)])
+        self._vectors = [new_vector(space) for space in self.spaces]
+        self.fields = [
+            Field(leaf, i, (self._starts[i] + dofs).reshape(-1, leaf.dofmap.index_map_bs))
+            for i, space in enumerate(self.spaces)
+            for leaf, dofs in _leaves(space, len(functions[i].x.array))
+        ]
+        self.owned = np.concatenate([field.owned.ravel() for field in self.fields])
+        self.bcs = [(self._holder(bc), bc) for bc in bcs]
+        marked = self.zeros()
+        for i, bc in self.bcs:
+            self.parts(marked)[i][bc.dof_indices()[0]] = 1
+        self.fixed: NDArray[np.bool_] = self.shared(marked) > 0
+
+    def _holder(self, bc: fem.DirichletBC) -> int:
+        if not isinstance(bc, fem.DirichletBC):
+            raise InputError(f"bcs must hold results of fem.dirichletbc, not {type(bc).__name__}.")
+        found = [i for i, V in enumerate(self.spaces) if V._cpp_object.contains(bc.function_space)]
+        if len(found) != 1:
+            raise InputError(
+                "A Dirichlet condition must be on the space, or a sub-space, of exactly one "
+                f"unknown; one is on {len(found)}. Pass that space to fem.dirichletbc, and give "
+                "each unknown a space of its own (V.clone())."
+            )
+        return found[0]
+
+    def zeros(self) -> Array:
+        """A stacked array."""
+        return np.zeros(self._starts[-1])
+
+    def parts(self, stacked: Array) -> list[Array]:
+        """Views of a stacked array, one for each function."""
+        return np.split(stacked, self._starts[1:-1])
+
+    def like(self, name: str) -> list[fem.Function]:
+        """New functions in the same spaces."""
+        return [fem.Function(space, new_vector(space), name) for space in self.spaces]
+
+    def read(self, functions: Sequence[fem.Function] | None = None) -> Array:
+        """The values of the unknowns, or of functions like them, stacked."""
+        return np.concatenate([function.x.array for function in functions or self.functions])
+
+    def write(self, stacked: Array, functions: Sequence[fem.Function] | None = None) -> None:
+        """The inverse of `read`, with ghosts taken from their owners. Collective."""
+        for function, part in zip(functions or self.functions, self.parts(stacked), strict=True):
+            function.x.array[:] = part
+            function.x.scatter_forward()
+
+    def shared(self, stacked: Array) -> Array:
+        """Add ghost entries to their owners and update the ghosts, in place. Collective."""
+        for vector, part in zip(self._vectors, self.parts(stacked), strict=True):
+            vector.array[:] = part
+            part[:] = accumulate(vector).array
+        return stacked
+
+    def assemble(self, forms: Sequence[ufl.Form]) -> Array:
+        """The stacked vector of one linear form per function. Collective."""
+        stacked = self.zeros()
+        for part, form in zip(self.parts(stacked), forms, strict=True):
+            add_vector(part, form)
+        return self.shared(stacked)
+
+    def prescribed(self) -> Array:
+        """The Dirichlet values, and zero elsewhere."""
+        stacked = self.zeros()
+        for i, bc in self.bcs:
+            bc.set(self.parts(stacked)[i])
+        return stacked
+
+    def extended(self, stacked: Array, layers: int) -> Array:
+        """Continue a solution into the zeros around it, which a moved interface may cover.
+
+        Each new node takes the mean of the known nodes of its cells. Collective.
+        """
+        result = stacked.copy()
+        for _ in range(layers):
+            sums, counts = self.zeros(), self.zeros()
+            for field in (field for field in self.fields if field.nodal):
+                values, mesh = result[field.positions], field.space.mesh
+                known = values.any(axis=1) | self.fixed[field.positions].all(axis=1)
+                owned = mesh.topology.index_map(mesh.topology.dim).size_local
+                cells = field.space.dofmap.list[:owned]
+                number = sum(known[column].astype(np.int16) for column in cells.T)
+                cells = cells[(number > 0) & (number < cells.shape[1])]
+                for table, target in ((values, sums), (known[:, None], counts)):
+                    around = np.repeat(table[cells].sum(axis=1), cells.shape[1], axis=0)
+                    for axis, where in enumerate(field.positions.T):
+                        weights = around[:, axis % table.shape[1]]
+                        target[where] = np.bincount(cells.ravel(), weights, len(known)) * ~known
+            new = self.shared(counts) > 0
+            result[new] = self.shared(sums)[new] / counts[new]
+        return result
+
+
+def _leaves(space: fem.FunctionSpace, size: int) -> Iterator[tuple[fem.FunctionSpace, Any]]:
+    """The collapsed sub-spaces that are not mixed, each with its dofs in the whole space."""
+    if space.ufl_element().is_mixed:
+        for i in range(space.num_sub_spaces):
+            yield from _leaves(space.sub(i), size)
+    elif len(space.component()):
+        leaf, dofs = space.collapse()
+        yield leaf, np.ravel(dofs).astype(np.intp)
+    else:
+        yield space, np.arange(size)
