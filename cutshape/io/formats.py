@@ -66,6 +66,10 @@ def _copy_checked(path: Path, copy: Path) -> str:
             "It is truncated, or was saved before meshing: its elements are missing or "
             "incomplete. Save or copy it again."
         )
+    try:
+        data[: max(data.find(b"$EndPhysicalNames"), 0)].decode()
+    except UnicodeDecodeError:
+        raise InputError("Its group names are not in UTF-8. Save it with that encoding.") from None
     data = data[header.start() :]
     if header[2] == b"0" and b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")

@@ -33,6 +33,8 @@ def sample(field: Any, mesh: Mesh, patch: Patch, what: str) -> NDArray[np.float6
     """
     with together(mesh.comm, f"Evaluating {what}", InputError):
         _check(field, mesh, what)
+        if not ufl.domain.extract_domains(field):  # a literal, which DOLFINx cannot place
+            field = field + fem.Constant(mesh, np.zeros(field.ufl_shape))
         degree, polynomial = estimate_degree(field)
     for coefficient in ufl.algorithms.extract_coefficients(field):
         if isinstance(coefficient, CutField):

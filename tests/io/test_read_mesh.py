@@ -117,8 +117,9 @@ def test_tags_of_single_elements_are_not_spread_over_their_entity(folder):
     assert size(data.mesh, "dx", data.cell_tags, 3) == pytest.approx(0.5)
 
 
-def test_groups_are_optional(folder):
-    data = read_mesh(saved(folder / "box.msh", groups=()))
+@pytest.mark.parametrize("options", [{"groups": ()}, {"SaveAll": 1, "MshFileVersion": 2.2}])
+def test_groups_may_be_absent_or_lost(folder, options):
+    data = read_mesh(saved(folder / "box.msh", **options))
     check_box(data, 2, tagged=False)
     assert data.cell_tags is data.facet_tags is None
     with pytest.raises(KeyError, match="no named groups"):
@@ -184,6 +185,7 @@ def test_xdmf_from_meshio(folder, groups):
         ({"edit": lambda data: data[: len(data) // 2], "Binary": 1}, "truncated"),
         ({"edit": lambda data: data[:900] + data[1500:]}, "damaged"),
         ({"edit": lambda data: b""}, "not a Gmsh mesh"),
+        ({"edit": lambda data: data.replace(b"left", "côté".encode("cp1252"))}, "not in UTF-8"),
         ({"RecombineAll": 1}, "quadrilateral cells"),
         ({"groups": ("left",)}, "no triangles.*SaveAll"),
         ({"dim": 3, "groups": ("walls",), "MshFileVersion": 2.2}, "no tetrahedra.*SaveAll"),

@@ -85,6 +85,7 @@ def test_fields_have_their_values_at_the_cut_points(folder, dim):
         "wave": ufl.sin(ufl.SpatialCoordinate(box(dim))[0]),
         "constant": function(dim, ("DG", 0), lambda x: 7 + 0 * x[0]),
         "normal": cut.normal,
+        "zero": 0 * cut.normal,
     }
     for piece in pieces(write_vtk(folder / "a", cut.inside, fields)):
         x, data = piece.points, piece.point_data
@@ -94,6 +95,7 @@ def test_fields_have_their_values_at_the_cut_points(folder, dim):
         assert data["gradient"] == pytest.approx((2 * x[:, None] * np.eye(3)).reshape(-1, 9))
         assert data["flux"] == pytest.approx(x)
         assert data["wave"] == pytest.approx(np.sin(x[:, 0]), abs=1e-6)
+        assert piece.cell_data["zero"][0] == pytest.approx(0)
         assert piece.cell_data["constant"][0] == pytest.approx(7)
         assert piece.cell_data["normal"][0][:, :dim] == pytest.approx(dim**-0.5)
 
