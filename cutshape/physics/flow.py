@@ -1,0 +1,103 @@
+"""Stokes flow, and its load on a solid."""
+
+import ufl
+from numpy.typing import ArrayLike
+
+from cutshape.geometry.cut import Phase
+from cutshape.physics import penalties
+from cutshape.physics._operands import (
+    Expr,
+    Scalar,
+    check_fields,
+    check_phase,
+    check_scalars,
+    continuous,
+    degree,
+)
+
+
+def stokes(
+    u: Expr,
+    p: Expr,
+    v: Expr,
+    q: Expr,
+    phase: Phase,
+    viscosity: Scalar,
+    *,
+    nitsche: Scalar = 100,
+    ghost: Scalar = 0.1,
+    pressure: Scalar = 0.25,
+    anchors: ArrayLike | None = None,
+) -> ufl.Form:
+    """The symmetric, stabilised form of Stokes flow, with no slip on the interface.
+
+    The viscous term is ``viscosity * grad u : grad v``, so a boundary with no condition has
+    ``viscosity * du/dn = p n``. The fields are parts of a mixed element or of a
+    `ufl.MixedFunctionSpace`.
+
+    Args:
+        u: The velocity.
+        p: The pressure.
+        v: The test function of the velocity.
+        q: The test function of the pressure.
+        phase: The fluid.
+        viscosity: The dynamic viscosity.
+        nitsche: The penalty on slip has the factor ``nitsche * viscosity / h``.
+        ghost: The `ghost_penalty` of the velocity has the coefficient ``ghost * viscosity``.
+        pressure: That of the pressure has ``-pressure * h**2 / viscosity``. It acts on every
+            facet of the fluid, unless the pressure is continuous and of lower degree than the
+            velocity, as in Taylor-Hood elements.
+        anchors: Local indices of the outflow facets, which fix the level of the pressure. If
+            they are given, the pressure is held at zero in pockets that touch none of them.
+    """
+    check_fields((check_phase(phase),), u=u, v=v)
+    check_fields((), p=p, q=q)
+    check_scalars(strict=True, viscosity=viscosity)
+    check_scalars(nitsche=nitsche, ghost=ghost, pressure=pressure)
+    n = phase.normal
+
+    bulk = viscosity * ufl.inner(ufl.grad(u), ufl.grad(v)) - p * ufl.div(v) - q * ufl.div(u)
+    viscous, coupling = degree(u, v, viscosity), max(degree(p, v), degree(q, u))
+    form = bulk * phase.dx(degree=max(viscous - 2, coupling - 1, 0))
+    form += penalties.nitsche(u, v, phase, 0, viscosity, penalty=nitsche)[0]
+    form += (p * ufl.dot(n, v) + q * ufl.dot(n, u)) * phase.cut.dGamma(
+        degree=max(viscous, coupling)
+    )
+    form += penalties.ghost_penalty(u, v, phase, ghost * viscosity)
+    stable = continuous(q) and degree(q) < degree(v)
+    facets = phase.dS_ghost if stable else phase.dS_active
+    form += penalties.jumps(p, q, facets, -pressure / viscosity, length=1)
+    if anchors is not None:
+        dx = phase.dx(degree=degree(p, q, viscosity))
+        form += -phase.isolated(anchors) / viscosity * p * q * dx
+    return form
+
+
+def fluid_traction(
+    u: Expr,
+    p: Expr,
+    s: Expr,
+    solid: Phase,
+    viscosity: Scalar,
+    *,
+    anchors: ArrayLike | None = None,
+) -> ufl.Form:
+    """The load ``(2 viscosity eps(u) - p I) n . s`` of a flow on the interface of a solid.
+
+    Args:
+        u: The velocity, as a function or a part of a mixed one.
+        p: Likewise, the pressure.
+        s: The test function of the displacement.
+        solid: The phase that bears the load.
+        viscosity: The dynamic viscosity.
+        anchors: Local indices of the clamped facets. If they are given, the pieces that touch
+            none of them bear no load.
+    """
+    check_fields((check_phase(solid),), u=u, s=s)
+    check_fields((), p=p)
+    check_scalars(strict=True, viscosity=viscosity)
+    n = solid.normal
+    work = ufl.dot(2 * viscosity * ufl.dot(ufl.sym(ufl.grad(u)), n) - p * n, s)
+    if anchors is not None:
+        work = (1 - solid.isolated(anchors)) * work
+    return work * solid.cut.dGamma(degree=max(degree(u, viscosity) - 1, degree(p)) + degree(s))

@@ -1,0 +1,159 @@
+"""The terms that CutFEM adds to a weak form."""
+
+from collections.abc import Callable
+from math import factorial
+from typing import Any
+
+import numpy as np
+import ufl
+from numpy.typing import ArrayLike
+from ufl.algorithms.analysis import has_type
+
+from cutshape.errors import InputError
+from cutshape.geometry.cut import Phase
+from cutshape.geometry.measures import Measure
+from cutshape.physics._operands import (
+    Expr,
+    Scalar,
+    check_fields,
+    check_phase,
+    check_scalars,
+    continuous,
+    degree,
+    extent,
+    is_zero,
+)
+
+
+def ghost_penalty(u: Expr, v: Expr, phase: Phase, coefficient: Scalar) -> ufl.Form:
+    """Penalise jumps over the facets of cut cells, so that no cut is too small to solve on.
+
+    The integrand is ``coefficient * h**(2k - 1) / k!**2 * [d^k u / dn^k] . [d^k v / dn^k]``,
+    summed over k from 1 to the degree of the fields, and from 0 if they are discontinuous.
+
+    Args:
+        u: A trial function, a function, or a part of a mixed one.
+        v: Likewise, a test function.
+        phase: Where the fields live.
+        coefficient: The strength, in the units of the factor of grad u . grad v in the bulk.
+            It is averaged over the two sides of a facet.
+    """
+    check_phase(phase)
+    check_fields(u=u, v=v)
+    check_scalars(coefficient=coefficient)
+    return jumps(u, v, phase.dS_ghost, coefficient)
+
+
+def jumps(
+    u: Expr, v: Expr, measure: Measure, coefficient: Scalar, length: Scalar | None = None
+) -> ufl.Form:
+    """`ghost_penalty` on any facets, times (h / length)**2 if a length is given."""
+    if is_zero(coefficient):
+        return ufl.Form([])
+    mesh, weight = measure.cut.mesh, ufl.as_ufl(coefficient)
+    h, n = ufl.avg(ufl.CellDiameter(mesh)), ufl.FacetNormal(mesh)("+")
+    if not has_type(weight, ufl.classes.Restricted):
+        weight = ufl.avg(weight)
+    if length is not None:
+        weight = weight * (h / length) ** 2
+
+    def jump(field: Expr, order: int) -> Expr:
+        for _ in range(order):
+            field = ufl.grad(field)
+        field = field("+") - field("-")
+        for _ in range(order):
+            field = ufl.dot(field, n)
+        return field
+
+    lowest = int(continuous(u) or continuous(v))
+    orders = range(lowest, min(degree(u), degree(v)) + 1)
+    if not orders:
+        return ufl.Form([])
+    terms = (
+        h ** (2 * k - 1) / factorial(k) ** 2 * ufl.inner(jump(u, k), jump(v, k)) for k in orders
+    )
+    return weight * sum(terms) * measure(degree=degree(u, v, coefficient) - 2 * lowest)
+
+
+def isolated_penalty(
+    u: Expr, v: Expr, phase: Phase, coefficient: Scalar, anchors: ArrayLike
+) -> ufl.Form:
+    """Hold at zero the pieces of a phase that touch no anchor, which would otherwise float.
+
+    The integrand is ``coefficient / L**2 * u . v`` on those pieces, where L is the longest side
+    of the bounding box of the mesh.
+
+    Args:
+        u: A trial function, a function, or a part of a mixed one.
+        v: Likewise, a test function.
+        phase: Where the fields live.
+        coefficient: The modulus or the conductivity.
+        anchors: Local indices of the facets that hold the phase in place.
+    """
+    check_phase(phase)
+    check_fields(u=u, v=v)
+    check_scalars(coefficient=coefficient)
+    if is_zero(coefficient):
+        return ufl.Form([])
+    weight = coefficient / extent(phase) ** 2 * phase.isolated(anchors)
+    return weight * ufl.inner(u, v) * phase.dx(degree=degree(u, v, coefficient))
+
+
+def nitsche(
+    u: Expr,
+    v: Expr,
+    phase: Phase,
+    value: Any = 0,
+    coefficient: Scalar = 1.0,
+    *,
+    flux: Callable[[Expr], Expr] | None = None,
+    penalty: Scalar = 100,
+) -> tuple[ufl.Form, ufl.Form]:
+    """Impose ``u = value`` on the interface, by the symmetric method of Nitsche.
+
+    It is stable beside a `ghost_penalty` of about a tenth of ``coefficient``.
+
+    Args:
+        u: A trial function, a function, or a part of a mixed one.
+        v: Likewise, a test function.
+        phase: Where the fields live.
+        value: A UFL expression, or numbers, in the shape of ``u``; or 0.
+        coefficient: The conductivity. For elasticity, ``lmbda + 2 * mu``.
+        flux: The linear map from a field to its flux; ``coefficient * grad(w)`` by default.
+            For elasticity, ``lambda w: stress(w, lmbda, mu)``.
+        penalty: The factor of ``coefficient / h * (u - value) . v``.
+
+    Returns:
+        The terms to add to the bilinear form and to the linear form.
+    """
+    check_phase(phase)
+    check_fields(u=u, v=v)
+    check_scalars(strict=True, coefficient=coefficient)
+    check_scalars(penalty=penalty)
+    if flux is not None and not callable(flux):
+        raise InputError("flux must be a function of a field, as lambda w: stress(w, lmbda, mu).")
+    cut = phase.cut
+
+    def traction(w: Expr) -> Expr:
+        return ufl.dot(coefficient * ufl.grad(w) if flux is None else flux(w), phase.normal)
+
+    test = penalty * coefficient / ufl.CellDiameter(cut.mesh) * v - traction(v)
+    measure = cut.dGamma(degree=degree(u, v, coefficient)) if flux is None else cut.dGamma
+    a = (ufl.inner(u, test) - ufl.inner(traction(u), v)) * measure
+    if is_zero(value):
+        return a, ufl.Form([])
+    value = _expression(value)
+    check_fields(u.ufl_shape, value=value)
+    return a, ufl.Form([]) if is_zero(value) else ufl.inner(value, test) * cut.dGamma
+
+
+def _expression(value: Any) -> Expr:
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    try:
+        return ufl.as_tensor(value) if isinstance(value, list | tuple) else ufl.as_ufl(value)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"value must be numbers or a UFL expression, not {value!r:.60}. Write it with "
+            "ufl.SpatialCoordinate, or interpolate it into a function."
+        ) from None

@@ -1,0 +1,114 @@
+"""Linear elasticity and heat conduction."""
+
+from numbers import Real
+
+import numpy as np
+import ufl
+from numpy.typing import ArrayLike
+
+from cutshape.errors import InputError
+from cutshape.geometry.cut import Phase
+from cutshape.physics._operands import (
+    Expr,
+    Scalar,
+    check_fields,
+    check_phase,
+    check_scalars,
+    degree,
+    extent,
+)
+from cutshape.physics.penalties import ghost_penalty, isolated_penalty, jumps
+
+
+def lame(young: Scalar, poisson: Scalar) -> tuple[Scalar, Scalar]:
+    """The Lamé constants (lambda, mu) of a solid, which in 2D is in plane strain."""
+    check_scalars(strict=True, young=young)
+    check_scalars(-1.0, strict=True, poisson=poisson)
+    if isinstance(poisson, Real) and float(poisson) >= 0.5:
+        raise InputError(f"poisson must be below 0.5, not {poisson}.")
+    mu = young / (2 * (1 + poisson))
+    return 2 * mu * poisson / (1 - 2 * poisson), mu
+
+
+def stress(u: Expr, lmbda: Scalar, mu: Scalar) -> Expr:
+    """The stress ``lmbda tr(eps) I + 2 mu eps`` of a displacement; in 2D, its in-plane part."""
+    check_fields(u=u)
+    check_scalars(-np.inf, lmbda=lmbda)
+    check_scalars(strict=True, mu=mu)
+    dim = ufl.grad(u).ufl_shape[-1]
+    check_fields((dim,), u=u)
+    return lmbda * ufl.div(u) * ufl.Identity(dim) + 2 * mu * ufl.sym(ufl.grad(u))
+
+
+def von_mises(u: Expr, lmbda: Scalar, mu: Scalar) -> Expr:
+    """The von Mises stress. In 2D it is that of plane strain, with sigma_zz = lmbda div u."""
+    sigma = stress(u, lmbda, mu)
+    dim = sigma.ufl_shape[0]
+    normal = [sigma[i, i] if i < dim else lmbda * ufl.div(u) for i in range(3)]
+    square = sum((normal[i] - normal[i - 1]) ** 2 for i in range(3)) / 2
+    square += 3 * sum(sigma[i, j] ** 2 for i in range(dim) for j in range(i))
+    # The root has no derivative where the stress vanishes, as it does on isolated pieces.
+    return ufl.sqrt(square + 1e-100)
+
+
+def elasticity(
+    u: Expr,
+    v: Expr,
+    phase: Phase,
+    lmbda: Scalar,
+    mu: Scalar,
+    *,
+    ghost: Scalar = 1e-7,
+    anchors: ArrayLike | None = None,
+) -> ufl.Form:
+    """The stiffness form of linear elasticity, with a free interface.
+
+    Args:
+        u: The displacement: a trial function, a function, or a part of a mixed one.
+        v: Likewise, its test function.
+        phase: The solid.
+        lmbda: Lamé's first constant.
+        mu: The shear modulus.
+        ghost: The `ghost_penalty` has the coefficient ``ghost * (lmbda + mu) * (h / L)**2``,
+            where L is the longest side of the bounding box of the mesh.
+        anchors: Local indices of the clamped facets. If they are given, an `isolated_penalty`
+            holds the pieces that touch none of them.
+    """
+    check_fields((check_phase(phase),), u=u, v=v)
+    check_scalars(ghost=ghost)
+    energy = ufl.inner(stress(u, lmbda, mu), ufl.grad(v))
+    modulus = lmbda + mu
+    check_scalars(strict=True, **{"lmbda + mu": modulus})
+    form = energy * phase.dx(degree=max(degree(u, v, modulus) - 2, 0))
+    form += jumps(u, v, phase.dS_ghost, ghost * modulus, extent(phase))
+    return form if anchors is None else form + isolated_penalty(u, v, phase, modulus, anchors)
+
+
+def heat_conduction(
+    u: Expr,
+    v: Expr,
+    phase: Phase,
+    conductivity: Scalar = 1.0,
+    *,
+    ghost: Scalar = 0.1,
+    anchors: ArrayLike | None = None,
+) -> ufl.Form:
+    """The form ``conductivity * grad u . grad v``, with an insulated interface.
+
+    Args:
+        u: The temperature: a trial function, a function, or a part of a mixed one.
+        v: Likewise, its test function.
+        phase: The conductor.
+        conductivity: A scalar.
+        ghost: The `ghost_penalty` has the coefficient ``ghost * conductivity``.
+        anchors: Local indices of the facets whose temperature is fixed. If they are given, an
+            `isolated_penalty` holds the pieces that touch none of them.
+    """
+    check_phase(phase)
+    check_fields(u=u, v=v)
+    check_scalars(strict=True, conductivity=conductivity)
+    check_scalars(ghost=ghost)
+    dx = phase.dx(degree=max(degree(u, v, conductivity) - 2, 0))
+    form = conductivity * ufl.inner(ufl.grad(u), ufl.grad(v)) * dx
+    form += ghost_penalty(u, v, phase, ghost * conductivity)
+    return form if anchors is None else form + isolated_penalty(u, v, phase, conductivity, anchors)
