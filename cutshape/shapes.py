@@ -1,0 +1,197 @@
+"""Shapes for starting designs and for marking regions.
+
+A shape is a function of ``x``, of shape (3, points), that is negative inside. Pass it to
+`cutshape.level_set`, or pass its `Shape.contains` wherever a marker is wanted. A shape given in
+two coordinates ignores z, so in 3D it is extruded.
+
+Example:
+    >>> plate = difference(box((0, 0), (2, 1)), ball((1, 0.5), 0.25))
+    >>> plate.contains(np.array([[0.0, 1.0], [0.5, 0.5], [0.0, 0.0]]))
+    array([ True, False])
+"""
+
+from collections.abc import Callable
+from functools import reduce
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from cutshape.errors import InputError
+
+__all__ = [
+    "Shape",
+    "ball",
+    "box",
+    "complement",
+    "cosine_holes",
+    "cylinder",
+    "difference",
+    "intersection",
+    "round_holes",
+    "union",
+]
+
+type _Array = NDArray[np.float64]
+type _Level = Callable[[_Array], Any]
+
+
+class Shape:
+    """A region, as the functions of this module return it. Call it for its level-set values."""
+
+    def __init__(self, level: _Level, size: float = 0.0) -> None:
+        self._level, self._size = level, size
+
+    def __call__(self, x: ArrayLike) -> _Array:
+        """The level set at points of shape (3, points)."""
+        points = np.asarray(x, dtype=float)
+        if points.ndim == 0 or len(points) != 3:
+            raise InputError(f"A shape takes points of shape (3, n), not {points.shape}.")
+        values = np.asarray(self._level(points))
+        if values.dtype.kind not in "fiu":
+            raise InputError(
+                f"A shape has real values that are negative inside, not {values.dtype} ones. "
+                "Write x[0] - 1 in place of x[0] < 1."
+            )
+        return np.broadcast_to(values, points.shape[1:]).astype(float)
+
+    def contains(self, x: ArrayLike) -> NDArray[np.bool_]:
+        """A marker of the points inside the shape or, to within rounding, on its surface."""
+        return np.asarray(self(x) <= 1e-12 * (self._size + np.abs(x).max(axis=0)))
+
+
+def ball(centre: ArrayLike, radius: float) -> Shape:
+    """A disc or a ball, as a signed distance."""
+    middle, radius = _point(centre, "centre"), _positive(radius, "radius")
+    return Shape(lambda x: np.linalg.norm(_from(middle, x), axis=-1) - radius, radius)
+
+
+def box(lower: ArrayLike, upper: ArrayLike) -> Shape:
+    """The box between two corners, as a signed distance. Sides may lie at infinity."""
+    low, high = _point(lower, "lower", finite=False), _point(upper, "upper", finite=False)
+    if len(low) != len(high) or not np.all(low < high):
+        raise InputError(f"Each coordinate of lower, {lower}, must be below upper's, {upper}.")
+    sides = np.array([side for side in (*low, *high) if np.isfinite(side)])
+    if not len(sides):
+        raise InputError("A box needs at least one finite side.")
+    return Shape(
+        lambda x: _distance(np.maximum(-_from(low, x), _from(high, x))), np.abs(sides).max()
+    )
+
+
+def cylinder(start: ArrayLike, end: ArrayLike, radius: float) -> Shape:
+    """The cylinder whose axis joins two points, as a signed distance. In 2D, a rectangular bar."""
+    first, last, radius = _point(start, "start"), _point(end, "end"), _positive(radius, "radius")
+    if len(first) != len(last) or np.array_equal(first, last):
+        raise InputError(f"A cylinder joins two points of one dimension, not {start} and {end}.")
+    length = float(np.linalg.norm(last - first))
+    axis = (last - first) / length
+
+    def level(x: _Array) -> _Array:
+        offset = _from(first, x)
+        along = offset @ axis
+        across = np.linalg.norm(offset - along[..., None] * axis, axis=-1)
+        return _distance(np.stack([np.maximum(-along, along - length), across - radius], axis=-1))
+
+    return Shape(level, max(length, radius))
+
+
+def cosine_holes(frequency: float, offset: float) -> Shape:
+    """Solid with staggered holes: -cos(k pi x) cos(k pi y) cos(k pi z) / k - offset.
+
+    Args:
+        frequency: k. Along an axis, the holes are 2 / k apart.
+        offset: A length. The holes shrink as it grows, and close at 1 / k.
+    """
+    k = _positive(frequency, "frequency")
+    if not isinstance(offset, Real) or not abs(float(offset)) < 1 / k:
+        raise InputError(
+            f"offset must lie between -{1 / k:g} and {1 / k:g} (1 / frequency), not {offset!r}, "
+            "or the pattern has only one phase."
+        )
+    return Shape(lambda x: -np.cos(k * np.pi * x).prod(axis=0) / k - float(offset), 1 / k)
+
+
+def round_holes(centre: ArrayLike, radius: float, spacing: ArrayLike) -> Shape:
+    """Solid with a lattice of round holes. A signed distance, unless the holes overlap.
+
+    Args:
+        centre: The centre of one hole.
+        radius: The radius of every hole.
+        spacing: The distance between centres: one number, or one for each coordinate.
+    """
+    middle, radius = _point(centre, "centre"), _positive(radius, "radius")
+    given = np.atleast_1d(np.asarray(spacing, dtype=object))
+    if len(given) not in (1, len(middle)):
+        raise InputError(f"spacing must be one number or {len(middle)}, not {spacing!r}.")
+    steps = np.array([_positive(step, "spacing") for step in given])
+
+    def level(x: _Array) -> Any:
+        offset = _from(middle, x)
+        return radius - np.linalg.norm(offset - steps * np.round(offset / steps), axis=-1)
+
+    return Shape(level, radius)
+
+
+def union(*shapes: _Level) -> Shape:
+    """What lies in any of the shapes, which may be plain functions of x."""
+    return _combined(np.minimum, shapes)
+
+
+def intersection(*shapes: _Level) -> Shape:
+    """What lies in all of the shapes, which may be plain functions of x."""
+    return _combined(np.maximum, shapes)
+
+
+def difference(shape: _Level, *removed: _Level) -> Shape:
+    """What lies in the first shape and in none of the others."""
+    return intersection(shape, *map(complement, removed))
+
+
+def complement(shape: _Level) -> Shape:
+    """What lies outside a shape."""
+    inner = _shape(shape)
+    return Shape(lambda x: -inner(x), inner._size)
+
+
+def _combined(operation: np.ufunc, shapes: tuple[_Level, ...]) -> Shape:
+    if not shapes:
+        raise InputError("A union or an intersection needs at least one shape.")
+    parts = [_shape(shape) for shape in shapes]
+    return Shape(lambda x: reduce(operation, (p(x) for p in parts)), max(p._size for p in parts))
+
+
+def _shape(shape: Any) -> Shape:
+    if not callable(shape):
+        raise InputError(
+            f"Expected a shape or a function of x, not {type(shape).__name__}. "
+            "Pass several shapes as separate arguments: union(*shapes)."
+        )
+    return shape if isinstance(shape, Shape) else Shape(shape)
+
+
+def _from(point: _Array, x: _Array) -> _Array:
+    """The vectors from a point to x, shape (points, len(point))."""
+    return np.moveaxis(x[: len(point)], 0, -1) - point
+
+
+def _distance(excess: _Array) -> _Array:
+    """The signed distance to a product of sets, from those to each, along the last axis."""
+    beyond = np.linalg.norm(np.maximum(excess, 0), axis=-1)
+    return np.asarray(beyond + np.minimum(excess.max(axis=-1), 0))
+
+
+def _point(given: Any, name: str, finite: bool = True) -> _Array:
+    point = np.asarray(given, dtype=object)
+    if point.shape in ((2,), (3,)) and all(isinstance(value, Real) for value in point):
+        point = point.astype(float)
+        if np.all(np.isfinite(point) if finite else ~np.isnan(point)):
+            return point
+    raise InputError(f"{name} must be a point with 2 or 3 coordinates, not {given!r}.")
+
+
+def _positive(given: Any, name: str) -> float:
+    if not isinstance(given, Real) or not 0 < float(given) < np.inf:
+        raise InputError(f"{name} must be a positive number, not {given!r}.")
+    return float(given)
