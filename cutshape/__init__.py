@@ -1,12 +1,56 @@
 """Level-set topology optimisation with CutFEM and automatic shape differentiation."""
 
-from mpi4py import MPI  # noqa
+# ruff: noqa: E402
+from cutshape._requirements import check as _check
 
+_check()
+
+from cutshape import analytic, levelset, physics, shapes
 from cutshape.assembly.assemble import assemble_matrix, assemble_scalar, assemble_vector, form
 from cutshape.derivatives.functional import Functional
 from cutshape.derivatives.taylor import taylor_test
 from cutshape.errors import CutShapeError
 from cutshape.geometry.cut import Cut
 from cutshape.geometry.level_set import level_set
+from cutshape.io.meshes import read_mesh
+from cutshape.io.pictures import plot
+from cutshape.io.stl import write_stl
+from cutshape.io.vtk import write_vtk
+from cutshape.optimise.augmented import AugmentedLagrangian
+from cutshape.optimise.checkpoint import load_design
+from cutshape.optimise.constraint import Constraint
+from cutshape.optimise.null_space import NullSpace
+from cutshape.optimise.optimiser import Optimiser
+from cutshape.optimise.reanalysis import reanalyse
 from cutshape.solve.linear import LinearProblem
 from cutshape.solve.nonlinear import NonlinearProblem
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AugmentedLagrangian",
+    "Constraint",
+    "Cut",
+    "CutShapeError",
+    "Functional",
+    "LinearProblem",
+    "NonlinearProblem",
+    "NullSpace",
+    "Optimiser",
+    "analytic",
+    "assemble_matrix",
+    "assemble_scalar",
+    "assemble_vector",
+    "form",
+    "level_set",
+    "levelset",
+    "load_design",
+    "physics",
+    "plot",
+    "read_mesh",
+    "reanalyse",
+    "shapes",
+    "taylor_test",
+    "write_stl",
+    "write_vtk",
+]

@@ -3,7 +3,7 @@
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from types import TracebackType
 from typing import Any
@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import NDArray
+from threadpoolctl import ThreadpoolController
 
 from cutshape.errors import CutShapeError
 
@@ -66,7 +67,7 @@ def on_root[T](
 
 
 def exchange(comm: MPI.Comm, rows: NDArray[Any], counts: NDArray[Any]) -> NDArray[Any]:
-    """Send consecutive runs of ``counts[r]`` rows to each rank r; return those received, by sender."""
+    """Send the next ``counts[r]`` rows to each rank r; return those received, by sender."""
     width = int(np.prod(rows.shape[1:]))
     incoming = np.array(comm.alltoall([int(count) for count in counts]))
     received = np.empty((incoming.sum(), *rows.shape[1:]), dtype=rows.dtype)
@@ -74,6 +75,16 @@ def exchange(comm: MPI.Comm, rows: NDArray[Any], counts: NDArray[Any]) -> NDArra
         [np.ascontiguousarray(rows), np.asarray(counts) * width], [received, incoming * width]
     )
     return received
+
+
+@contextmanager
+def one_thread(comm: MPI.Comm) -> Iterator[None]:
+    """Keep BLAS threads from fighting other ranks for their cores."""
+    with _pools().limit(limits=1) if comm.size > 1 else nullcontext():
+        yield
+
+
+_pools = cache(ThreadpoolController)
 
 
 @cache

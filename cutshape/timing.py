@@ -7,18 +7,23 @@ from contextlib import contextmanager
 
 seconds: defaultdict[str, float] = defaultdict(float)
 counts: defaultdict[str, int] = defaultdict(int)
-_running: list[str] = []
+_running: list[tuple[str, bool]] = []
 
 
 @contextmanager
-def timed(name: str) -> Iterator[None]:
-    """Charge a block or a function to ``name``, less the time of blocks nested in it."""
+def timed(name: str, nested: bool = True) -> Iterator[None]:
+    """Charge a block or a function to ``name``.
+
+    The timed blocks within it are charged to their own names, unless ``nested`` is false.
+    """
+    if _running and not _running[-1][1] and name != "compile":
+        name, nested = _running[-1]
     start = time.perf_counter()
-    _running.append(name)
+    _running.append((name, nested))
     try:
         yield
     finally:
         elapsed = time.perf_counter() - start
-        seconds[_running.pop()] += elapsed
+        seconds[_running.pop()[0]] += elapsed
         if _running:
-            seconds[_running[-1]] -= elapsed
+            seconds[_running[-1][0]] -= elapsed

@@ -1,5 +1,6 @@
 """What the background mesh looks like to a level set: arrays that never change."""
 
+from collections.abc import Hashable
 from functools import cached_property
 from itertools import combinations
 from typing import Any
@@ -10,7 +11,7 @@ from dolfinx import fem, la, mesh
 from numpy.typing import NDArray
 
 from cutshape.errors import InputError
-from cutshape.parallel import anywhere
+from cutshape.parallel import anywhere, exchange
 
 
 def zeros_like(vector: la.Vector) -> la.Vector:
@@ -42,6 +43,8 @@ class Grid:
         self.num_vertices: int = self.index_map.size_local
         self.num_cells: int = space.mesh.topology.index_map(self.dim).size_local
         self.cells: NDArray[np.int32] = space.dofmap.list
+        self.kept: dict[Hashable, Any] = {}
+        """Whatever other modules work out once per mesh."""
         self._dofmap = space.dofmap
         self._vector = la.vector(self.index_map)
 
@@ -98,6 +101,33 @@ class Grid:
             for i, j in combinations(range(self.dim + 1), 2)
         ]
         return self.summed(cells, np.mean(lengths, axis=0)[:, None]) / self.summed(cells)
+
+    @cached_property
+    def longest_edge(self) -> NDArray[np.float64]:
+        """The longest edge at each vertex."""
+        points = self.points
+        lengths = np.linalg.norm(points[self.edges[0]] - points[self.edges[1]], axis=1)
+        longest = np.zeros(len(points))
+        for ends in self.edges:
+            np.maximum.at(longest, ends, lengths)
+        # A rank may lack some edges of its vertices, and DOLFINx can only add over ranks.
+        owners = np.asarray(self.index_map.owners)
+        order = np.argsort(owners, kind="stable")
+        ghosts = np.column_stack([self.index_map.ghosts, longest[self.num_vertices :]])[order]
+        numbers, values = exchange(
+            self.comm, ghosts, np.bincount(owners, minlength=self.comm.size)
+        ).T
+        np.maximum.at(longest, numbers.astype(np.int64) - self.index_map.local_range[0], values)
+        return self.shared(longest)
+
+    @cached_property
+    def box(self) -> NDArray[np.float64]:
+        """The lowest and the highest corner of the whole mesh, shape (2, dim)."""
+        points = self.points
+        corners = np.array(
+            [points.min(axis=0, initial=np.inf), -points.max(axis=0, initial=-np.inf)]
+        )
+        return np.asarray(np.min(self.comm.allgather(corners), axis=0) * [[1], [-1]])
 
     @cached_property
     def boundary_facets(self) -> NDArray[np.int32]:

@@ -4,8 +4,14 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from numpy.typing import NDArray
 
 from cutshape.errors import InputError
+from cutshape.parallel import on_root, together
 
 type PathLike = str | os.PathLike[str]
 
@@ -47,3 +53,24 @@ def write_whole(path: Path, data: bytes) -> None:
     with writing(path) as draft:
         draft.write_bytes(data)
         draft.replace(path)
+
+
+def write_in_parts(comm: MPI.Comm, path: Path, header: bytes, rows: NDArray[Any]) -> None:
+    """Replace a file in one step with a header and then each rank's rows. Collective."""
+    doing, offset = f"Writing '{path}'", comm.scan(rows.nbytes) - rows.nbytes
+
+    def begin() -> int:
+        with writing(path) as draft:
+            return draft.write_bytes(header)
+
+    def finish() -> None:
+        with writing(path) as draft:
+            draft.replace(path)
+
+    offset += on_root(comm, doing, begin, InputError)
+    with together(comm, doing, InputError), writing(path) as draft, draft.open("r+b") as file:
+        file.seek(offset)
+        file.write(rows.tobytes())
+        file.flush()
+        os.fsync(file.fileno())
+    on_root(comm, doing, finish, InputError)

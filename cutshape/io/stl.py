@@ -3,9 +3,6 @@
 import math
 from numbers import Real
 from pathlib import Path
-from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,9 +11,9 @@ from cutshape.errors import InputError
 from cutshape.geometry.cut import Phase
 from cutshape.geometry.grid import facet_vertices
 from cutshape.geometry.state import CutState
-from cutshape.io.files import PathLike, draft_of, with_suffix, writing
+from cutshape.io.files import PathLike, with_suffix, write_in_parts
 from cutshape.io.patches import Patch, body, current_state, normals, surface
-from cutshape.parallel import anywhere, largest, on_root, together
+from cutshape.parallel import anywhere, largest
 
 _RECORD = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute", "<u2")])
 _TITLE = b"Binary STL written by cutshape".ljust(80)
@@ -58,7 +55,8 @@ def write_stl(path: PathLike, phase: Phase, *, thickness: float | None = None) -
         triangles = _extruded(corners(body(state, phase._inside)), triangles, thickness)
     records = np.zeros(len(triangles), dtype=_RECORD)
     records["corners"], records["normal"] = triangles, normals(triangles)
-    _write(target, grid.comm, records)
+    header = _TITLE + grid.comm.allreduce(len(records)).to_bytes(4, "little")
+    write_in_parts(grid.comm, target, header, records)
     return target
 
 
@@ -103,28 +101,3 @@ def _extruded(
     caps = lifted(faces, [1, 1, 1]), lifted(faces[:, ::-1], [0, 0, 0])
     walls = lifted(rim[:, [0, 1, 1]], [0, 0, 1]), lifted(rim[:, [0, 1, 0]], [0, 1, 1])
     return np.concatenate([*caps, *walls])
-
-
-def _write(target: Path, comm: MPI.Comm, records: NDArray[Any]) -> None:
-    doing = f"Writing '{target}'"
-    counts = comm.allgather(len(records))
-    header = _TITLE + sum(counts).to_bytes(4, "little")
-
-    def begin() -> None:
-        with writing(target) as draft:
-            draft.write_bytes(header)
-
-    def finish() -> None:
-        with writing(target) as draft:
-            draft.replace(target)
-
-    on_root(comm, doing, begin, InputError)
-    # Each rank opens the file by itself, so that one that fails keeps no other waiting.
-    with together(comm, doing, InputError):
-        file = MPI.File.Open(MPI.COMM_SELF, str(draft_of(target)), MPI.MODE_WRONLY)
-        try:
-            offset = len(header) + _RECORD.itemsize * sum(counts[: comm.rank])
-            file.Write_at(offset, records.view(np.uint16))
-        finally:
-            file.Close()
-    on_root(comm, doing, finish, InputError)

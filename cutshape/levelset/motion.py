@@ -1,0 +1,84 @@
+"""Moving the interface along its outward normal."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import ufl
+from dolfinx import fem
+
+from cutshape.levelset.part import check_positive, grid_of, once, unit
+from cutshape.parallel import largest
+from cutshape.solve.linear import LinearProblem
+from cutshape.timing import timed
+
+_MASS_LIKE = {"ksp_type": "gmres", "pc_type": "jacobi", "ksp_rtol": 1e-11}
+
+
+@dataclass(frozen=True)
+class NodalUpdate:
+    """Subtract ``time * speed`` from the nodal values.
+
+    For a signed distance this is one explicit step of transport. It is also exactly the
+    perturbation that the gradient describes.
+    """
+
+    def __call__(self, phi: fem.Function, speed: fem.Function, time: float) -> None:
+        """Move ``phi`` in place."""
+        phi.x.array[:] -= time * speed.x.array
+
+
+@dataclass(frozen=True, kw_only=True)
+class Transport:
+    """The paper's transport: Crank-Nicolson with an interior penalty.
+
+    The velocity is ``beta = speed * n``, with n the normal of phi at the start. The penalty is
+    ``penalty * h_F^2 |n_F . beta| [d_n phi] [d_n v]`` on each interior facet.
+
+    Args:
+        steps: How many time steps to take.
+        penalty: The paper's c_e.
+        weighted: If false, the largest speed replaces ``|n_F . beta|``. The penalty then moves
+            the interface even where the speed is zero, as the paper shows.
+        petsc_options: Options for the solves, in place of GMRES with Jacobi.
+    """
+
+    steps: int = 10
+    penalty: float = 0.01
+    weighted: bool = True
+    petsc_options: Mapping[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        check_positive(self, "steps", whole=True)
+        check_positive(self, "penalty")
+
+    @timed("transport", nested=False)
+    def __call__(self, phi: fem.Function, speed: fem.Function, time: float) -> None:
+        """Move ``phi`` in place."""
+        grid = grid_of(phi)
+        _ = grid.interior  # refuses a mesh without ghost cells
+        problem, start, last, shift, peak = once(grid, repr(self), lambda: self._problem(phi))
+        start.x.array[:] = phi.x.array / (largest(grid.comm, phi.x.array) or 1)
+        last.x.array[:] = phi.x.array
+        shift.x.array[:] = grid.shared(speed.x.array) * time / (2 * self.steps)
+        peak.value = largest(grid.comm, shift.x.array)
+        for _ in range(self.steps):
+            # Crank-Nicolson is half an implicit step, continued in a straight line.
+            last.x.array[:] = 2 * problem.solve().x.array - last.x.array
+        phi.x.array[:] = last.x.array
+
+    def _problem(self, phi: fem.Function) -> tuple[Any, ...]:
+        V = phi.function_space
+        start, last, shift = (fem.Function(V) for _ in range(3))
+        peak = fem.Constant(V.mesh, 0.0)
+        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        n, h = ufl.FacetNormal(V.mesh), ufl.CellDiameter(V.mesh)
+        beta = shift * unit(ufl.grad(start))
+        weight = ufl.avg(abs(ufl.dot(n, beta))) if self.weighted else peak
+        jumps = ufl.jump(ufl.grad(u), n) * ufl.jump(ufl.grad(v), n)
+        a = (u + ufl.dot(beta, ufl.grad(u))) * v * ufl.dx(degree=2)
+        a += self.penalty * ufl.avg(h) ** 2 * weight * jumps * ufl.dS(degree=1)
+        options = _MASS_LIKE if self.petsc_options is None else self.petsc_options
+        middle = fem.Function(V, name="transport")
+        problem = LinearProblem(a, last * v * ufl.dx, u=middle, petsc_options=options)
+        return problem, start, last, shift, peak

@@ -1,0 +1,129 @@
+"""The paper's method."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from cutshape.errors import SolveError
+from cutshape.levelset import Hilbertian, Picard, Transport
+from cutshape.levelset.part import check_positive, once
+from cutshape.optimise.method import Method, Outcome, State
+from cutshape.optimise.model import Model, Point
+from cutshape.parallel import largest
+from cutshape.quadrature.rules import Array
+
+_WINDOW = 5
+_FEASIBLE = 5e-3
+_ATTEMPTS = 4
+
+
+@dataclass(frozen=True, kw_only=True)
+class AugmentedLagrangian(Method):
+    """The augmented Lagrangian method. Its defaults are the recipe of the paper.
+
+    Each iteration takes one step down ``J + lambda c + Lambda c^2 / 2``, with no line search,
+    and then updates the multipliers. The step shrinks by a quarter whenever the history
+    oscillates. The run has converged when that function is steady for five iterations and each
+    constraint is within 0.5% of its bound.
+
+    Args:
+        step: The furthest that the interface moves in one iteration, in diameters of the
+            smallest cell.
+        growth: The factor on the penalties Lambda every five iterations.
+        tolerance: The relative change that counts as steady.
+        extension: A part from `cutshape.levelset`.
+        motion: Likewise.
+        reinitialisation: Likewise.
+    """
+
+    step: float = 1.0
+    growth: float = 1.1
+    tolerance: float = 1e-3
+    extension: Callable[..., fem.Function] = Hilbertian()
+    motion: Callable[..., None] = Transport()
+    reinitialisation: Callable[..., None] = Picard()
+
+    def __post_init__(self) -> None:
+        check_positive(self, "step", "growth", "tolerance")
+        self._check_parts()
+
+    def _advance(self, model: Model, point: Point, state: State) -> Outcome:
+        gradients = model.gradients()
+        numbers = state.numbers or self._first(model, point, model.per_cell(gradients))
+        scales, penalties = np.array(numbers["scales"]), np.array(numbers["penalties"])
+
+        def pull(at: Point) -> Array:
+            estimate = numbers["multipliers"] + penalties * at.excess / scales
+            return np.where(model.equality, estimate, np.maximum(estimate, 0))
+
+        speed = self._speed(model, gradients[0] + (pull(point) / scales) @ gradients[1:])
+        speed /= largest(model.comm, speed) or 1.0
+        speed *= once(model.grid, "smallest cell", lambda: _smallest_cell(model))
+        step = numbers["step"]
+        for attempt in range(_ATTEMPTS):
+            try:
+                self._move(model, point.phi, step * speed)
+                self.reinitialisation(model.phi)
+                model.kept.clamp(model.phi.x.array)
+                trial = model.evaluate()
+                break
+            except SolveError as error:
+                model.restore(point)
+                step /= 2
+                if attempt == _ATTEMPTS - 1:
+                    return Outcome(None, reason=f"even the shortest step fails: {error}")
+
+        updated = pull(trial)
+        added = (updated**2 - np.square(numbers["multipliers"])) / (2 * penalties)
+        merits = [*numbers["merits"], trial.objective + float(added.sum())][-2 * _WINDOW :]
+        count = numbers["count"] + 1
+        calm = numbers["calm"] + 1
+        oscillates = calm >= 2 * _WINDOW and _oscillates(merits)
+        state.numbers = numbers | {
+            "multipliers": updated.tolist(),
+            "penalties": (penalties * (self.growth if count % _WINDOW == 0 else 1)).tolist(),
+            "step": numbers["step"] * (0.75 if oscillates else 1),
+            "merits": merits,
+            "count": count,
+            "calm": 0 if oscillates else calm,
+        }
+        steady = count > _WINDOW and np.ptp(merits[-_WINDOW - 1 :]) < self.tolerance * abs(
+            merits[-1]
+        )
+        violation = np.where(model.equality, np.abs(trial.excess), trial.excess) / scales
+        if steady and (violation <= _FEASIBLE).all():
+            return Outcome(trial, step, "the augmented Lagrangian is steady", True)
+        return Outcome(trial, step)
+
+    def _first(self, model: Model, point: Point, per_cell: Array) -> dict[str, Any]:
+        scales = np.maximum(np.abs(model.bound), per_cell[1:])
+        scales[scales == 0] = 1
+        # The usual first penalty, 0.1 |J| / |c|^1.5, is infinite for a feasible start.
+        size = max(abs(point.objective), per_cell[0]) or 1.0
+        penalties = 0.1 * size / np.maximum(np.abs(point.excess) / scales, 0.1) ** 1.5
+        return {
+            "scales": scales.tolist(),
+            "penalties": penalties.tolist(),
+            "multipliers": [0.0] * len(scales),
+            "step": self.step,
+            "merits": [],
+            "count": 0,
+            "calm": 0,
+        }
+
+
+def _smallest_cell(model: Model) -> float:
+    grid = model.grid
+    diameters = grid.mesh.h(grid.dim, np.arange(grid.num_cells, dtype=np.int32))
+    return float(model.comm.allreduce(diameters.min(initial=np.inf), op=MPI.MIN))
+
+
+def _oscillates(merits: list[float]) -> bool:
+    """Whether the history goes to and fro much more than it goes anywhere."""
+    changes = np.diff(merits)
+    return bool(np.abs(changes).sum() > 3 * abs(changes.sum()))

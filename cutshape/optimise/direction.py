@@ -1,0 +1,95 @@
+"""The null-space step: steepest descent under the linearised constraints."""
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from cutshape.optimise.model import Model
+from cutshape.parallel import largest
+from cutshape.quadrature.rules import Array
+
+import os
+
+_P = lambda k, d: float(os.environ.get(k, d))
+_RESTORING = _P("REST", 0.5)
+"""The share of a step that may go towards meeting the constraints."""
+_SPREAD = _P("SPREAD", 2.5)
+"""Speeds above this many times the root mean square are cut back."""
+
+
+class Direction:
+    """Shifts of the interface that lower the objective and approach the constraints.
+
+    A shift is ``t g_0 + sum nu_i g_i``, with g the extended gradients. The multipliers nu solve
+    the dual of the linearised problem, in which an inequality that is not in the way gets zero.
+
+    Args:
+        model: The problem.
+        gradients: Of the objective, then of each row, shape (1 + rows, vertices).
+        speeds: Their extensions.
+        excess: How far each row is from where it should be.
+    """
+
+    def __init__(self, model: Model, gradients: Array, speeds: Array, excess: Array) -> None:
+        self._model, self._gradients, self._excess = model, gradients, excess
+        self.speeds = speeds
+        self._gram = model.products(gradients, speeds)
+        sizes = np.maximum(model.per_cell(gradients), 1e-300)
+        self._weight = (np.abs(gradients) / sizes[:, None]).sum(axis=0) * model.h
+        self._near = self._weight > 0
+
+    def shift(self, step: float, carried: Array) -> tuple[Array, Array, float]:
+        """A shift of at most ``step`` cells, the Lagrange multipliers, and t.
+
+        Args:
+            step: The length of the step.
+            carried: A shift to add before the constraints are applied: the momentum.
+        """
+        model, speeds, gram = self._model, self.speeds, self._gram
+        needed = np.where(model.equality, self._excess, np.maximum(self._excess, 0))
+        restoring = self._size(self._multipliers(gram[1:, 1:], self._excess) @ speeds[1:])
+        share = min(1.0, _RESTORING * step / restoring) if restoring else 1.0
+        wanted = self._excess - (1 - share) * needed
+
+        descent = self._size(speeds[0])
+        t = step / descent if descent else 0.0
+        for _ in range(4):
+            # Which inequalities are in the way depends on t, and t on what they leave of g_0.
+            held = wanted - share * needed
+            free = (
+                t * speeds[0] + self._multipliers(gram[1:, 1:], held - t * gram[1:, 0]) @ speeds[1:]
+            )
+            t *= min(step / max(self._size(free), 1e-300), 30.0)
+            t = min(t, _P("TMAX", 30) * step / descent) if descent else 0.0
+
+        pull = t * speeds[0] + carried
+        nu = self._multipliers(gram[1:, 1:], wanted - model.products(self._gradients[1:], pull))
+        for _ in range(8):
+            raw = pull + nu @ speeds[1:]
+            shift = np.clip(raw, -step * model.h, step * model.h)
+            missing = wanted - model.products(self._gradients[1:], shift)
+            nu = self._multipliers(gram[1:, 1:], gram[1:, 1:] @ nu + missing)
+        return shift, nu, t
+
+    def _size(self, shift: Array) -> float:
+        """The length of a shift in cells, leaving aside peaks such as those at sharp corners."""
+        model, cells = self._model, shift / self._model.h
+        mean = model.products(self._weight, cells**2) / max(
+            model.products(self._weight, self._near), 1e-300
+        )
+        return min(largest(model.comm, cells[self._near]), _SPREAD * float(np.sqrt(mean)))
+
+    def _multipliers(self, gram: Array, wanted: Array) -> Array:
+        """Minimise nu.G.nu / 2 - nu.wanted, with nu >= 0 for inequalities."""
+        nu, norms = np.zeros(len(wanted)), np.sqrt(np.maximum(np.diag(gram), 0))
+        live = norms > 0
+        if live.any():
+            norms = norms[live]
+            scaled = gram[np.ix_(live, live)] / np.outer(norms, norms)
+            values, vectors = np.linalg.eigh((scaled + scaled.T) / 2)
+            roots = np.sqrt(np.maximum(values, 1e-8))
+            target = vectors.T @ (wanted[live] / norms) / roots
+            size = np.abs(target).max() or 1.0
+            bounds = (np.where(self._model.equality[live], -np.inf, 0.0), np.inf)
+            fit = lsq_linear(roots[:, None] * vectors.T, target / size, bounds, "bvls", tol=1e-14)
+            nu[live] = fit.x * size / norms
+        return nu

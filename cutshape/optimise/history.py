@@ -1,0 +1,92 @@
+"""What a run reports: a record for each iteration, and a result."""
+
+import csv
+import io
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """One accepted design. Iteration 0 is the start.
+
+    Attributes:
+        iteration: Its number.
+        objective: The objective of the design.
+        constraints: The value of the functional of each constraint.
+        step: The furthest that the interface was asked to move, in cells.
+        seconds: The wall time of this iteration.
+        evaluations: How many designs have been solved for so far, rejected ones included.
+        krylov: The Krylov iterations of this iteration's state and adjoint solves.
+    """
+
+    iteration: int
+    objective: float
+    constraints: list[float]
+    step: float
+    seconds: float
+    evaluations: int
+    krylov: int
+
+
+@dataclass(frozen=True)
+class Result:
+    """How a run ended. The design itself is in ``phi``.
+
+    Attributes:
+        objective: The objective of the design.
+        constraints: The value of the functional of each constraint.
+        iterations: How many steps were taken.
+        evaluations: How many designs were solved for, rejected ones included.
+        converged: Whether the method's stopping rule was met.
+        reason: Why the run stopped.
+        history: An `Iteration` for the start and for each step.
+        timings: Seconds per phase of work, as the mean over ranks, since the job started or
+            was resumed.
+    """
+
+    objective: float
+    constraints: list[float]
+    iterations: int
+    evaluations: int
+    converged: bool
+    reason: str
+    history: list[Iteration] = field(repr=False)
+    timings: dict[str, float] = field(repr=False)
+
+
+COLUMNS = ("iteration", "objective", "step", "seconds", "evaluations", "krylov")
+"""The columns of the history. Those of the constraints come after the objective."""
+
+
+def as_csv(history: Sequence[Iteration], names: Sequence[str]) -> bytes:
+    """The history as a table, with every digit."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow([*COLUMNS[:2], *names, *COLUMNS[2:]])
+    for record in history:
+        row = [getattr(record, column) for column in COLUMNS]
+        writer.writerow([*row[:2], *record.constraints, *row[2:]])
+    return text.getvalue().encode()
+
+
+def progress(record: Iteration, names: Sequence[str], elapsed: float) -> str:
+    """A line that makes sense by itself, wherever it lands in a log."""
+    minutes, seconds = divmod(round(elapsed), 60)
+    values = zip(["objective", *names], [record.objective, *record.constraints], strict=True)
+    return "  ".join(
+        [
+            f"iteration {record.iteration:3d}",
+            *(f"{name} {value:<#9.6g}" for name, value in values),
+            f"step {record.step:.2f}",
+            f"{record.seconds:5.2f} s/it",
+            f"elapsed {minutes // 60}:{minutes % 60:02d}:{seconds:02d}",
+        ]
+    )
+
+
+def verdict(result: Result) -> str:
+    """The last line of a run."""
+    start = "Converged" if result.converged else "Not converged"
+    effort = f"{result.iterations} iterations ({result.evaluations} state solves)"
+    return f"{start} after {effort}: {result.reason}."

@@ -1,0 +1,55 @@
+"""Regions that stay solid or stay void."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cutshape.errors import InputError
+from cutshape.geometry.grid import Grid
+from cutshape.geometry.level_set import at_vertices
+from cutshape.parallel import anywhere, total
+from cutshape.quadrature.rules import Array
+
+_MARGIN = 0.05
+"""How far, in cells, the interface stays from a kept vertex."""
+
+
+class Kept:
+    """The vertices whose sign is fixed. Collective."""
+
+    def __init__(self, grid: Grid, solid: Any, void: Any) -> None:
+        self.solid, self.void = _marked(grid, solid, "keep_solid"), _marked(grid, void, "keep_void")
+        self.any = self.solid | self.void
+        self._margin = _MARGIN * grid.spacing
+        masks = (self.solid & self.void, self.solid, self.void)
+        both, *each = (int(total(grid.comm, mask[: grid.num_vertices])) for mask in masks)
+        if both:
+            examples = grid.comm.allgather(grid.points[masks[0]][:1].tolist())
+            raise InputError(
+                f"keep_solid ({each[0]} vertices) and keep_void ({each[1]}) overlap in {both} "
+                f"vertices, such as {np.round(max(examples)[0], 6).tolist()}. Leave a cell between them."
+            )
+
+    def clamp(self, values: Array) -> None:
+        """Give the kept vertices their signs, in place."""
+        np.minimum(values, -self._margin, out=values, where=self.solid)
+        np.maximum(values, self._margin, out=values, where=self.void)
+
+
+def _marked(grid: Grid, region: Any, what: str) -> NDArray[np.bool_]:
+    if region is None:
+        return np.zeros(len(grid.spacing), dtype=bool)
+    if callable(region):
+        values = at_vertices(grid, region, what)
+        # A marker gives truth values; a shape is negative inside.
+        shape = anywhere(grid.comm, (values != 0) & (values != 1))
+        marked = values <= 1e-9 * grid.spacing if shape else values == 1
+    else:
+        marked = grid.vertices_of(grid.dim, region, f"The cells of {what}")
+    if not anywhere(grid.comm, marked):
+        raise InputError(
+            f"{what} holds no vertex of the mesh, which spans {grid.box[0].tolist()} to "
+            f"{grid.box[1].tolist()}. Widen the region, or refine the mesh."
+        )
+    return marked

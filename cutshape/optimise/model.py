@@ -1,0 +1,215 @@
+"""An optimisation problem, as the methods see it."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from numpy.typing import NDArray
+
+from cutshape.assembly.assemble import new_vector
+from cutshape.assembly.forms import unique
+from cutshape.derivatives.functional import Functional
+from cutshape.errors import InputError, SolveError
+from cutshape.geometry.fields import Weights
+from cutshape.geometry.pieces import vertex_pieces
+from cutshape.levelset.part import grid_of
+from cutshape.optimise.constraint import Constraint
+from cutshape.optimise.kept import Kept
+from cutshape.parallel import anywhere
+from cutshape.quadrature.rules import Array
+from cutshape.solve.inputs import Inputs
+from cutshape.timing import counts
+
+
+@dataclass(frozen=True)
+class Point:
+    """An evaluated design."""
+
+    phi: Array
+    objective: float
+    values: Array
+    """The functional of each constraint."""
+    excess: Array
+    """For each row, sign * (value - bound)."""
+    stranded: Array
+    """For each problem, the share of its load that no support carries."""
+    states: list[Array]
+
+
+class Model:
+    """The objective and the constraints as functions of the nodal values of phi.
+
+    A constraint has one row for each of its bounds. Every method is collective.
+    """
+
+    def __init__(
+        self,
+        objective: Functional,
+        phi: fem.Function,
+        constraints: Sequence[Constraint],
+        keep_solid: Any,
+        keep_void: Any,
+    ) -> None:
+        self.objective, self.phi, self.constraints = objective, phi, list(constraints)
+        self.grid = grid_of(phi)
+        self.comm, self.h = self.grid.comm, self.grid.spacing
+        self.kept = Kept(self.grid, keep_solid, keep_void)
+        self.names = [c.name or f"constraint_{i}" for i, c in enumerate(constraints)]
+        rows = [(i, *row) for i, c in enumerate(constraints) for row in c._rows()]
+        table = np.array(rows, dtype=float).reshape(-1, 4).T
+        self.source, self.sign, self.bound = table[0].astype(int), table[1], table[2]
+        self.equality = table[3] > 0
+        self.cheap = np.array([not constraints[i].functional._problems for i in self.source], bool)
+
+        functionals = [objective, *(c.functional for c in constraints)]
+        self.problems = unique(p for functional in functionals for p in functional._problems)
+        self.states = [f for problem in self.problems for f in problem._unknowns.functions]
+        self.evaluations = self.krylov = 0
+        forms = [form for f in functionals for integral in f._integrals for form in integral.forms]
+        self._inputs = Inputs(self.comm, forms, *(p._unknowns.prescribed for p in self.problems))
+        for name, functional in zip(["The objective", *self.names], functionals, strict=True):
+            functional._depending_on(phi)
+            _warn_of_frozen_states(name, functional)
+
+    def check_start(self) -> None:
+        """Refuse a start that cannot move, and volumes that the kept regions rule out."""
+        start, kept = self.phi.x.array.copy(), self.kept
+        if not anywhere(self.comm, (start < 0) & ~kept.void):
+            raise InputError("The inside phase is empty: phi is nowhere negative. Check its sign.")
+        if not anywhere(self.comm, ((start >= 0) | kept.void) & ~kept.solid):
+            raise InputError(
+                "The start has no interface to move: the outside phase is empty. Give it holes, "
+                "for instance from cutshape.shapes."
+            )
+        extremes = np.where(kept.solid, -1e-30, 1.0), np.where(kept.void, 1e-30, -1.0)
+        for name, constraint in zip(self.names, self.constraints, strict=True):
+            if not _is_volume(constraint.functional):
+                continue
+            ends = []
+            try:
+                for values in extremes:
+                    self.set(values)
+                    ends.append(constraint.functional.value())
+            except SolveError:  # such as a reciprocal of no volume
+                continue
+            finally:
+                self.set(start)
+            for sign, bound, equal in constraint._rows():
+                excess = sign * (np.array(ends) - bound)
+                if excess.min() > 0 or (equal and excess.max() < 0):
+                    raise InputError(
+                        f"{name} cannot reach {bound:.6g}: it is {ends[0]:.6g} with only the kept "
+                        f"solid, and {ends[1]:.6g} with all but the kept void. Change the target "
+                        "or the kept regions."
+                    )
+
+    def set(self, values: Array) -> None:
+        """Put nodal values into phi."""
+        self.phi.x.array[:] = values
+
+    def evaluate(self) -> Point:
+        """Solve for the current phi."""
+        self.evaluations += 1
+        with self._counting():
+            objective = self.objective.value()
+            values = np.array([c.functional.value() for c in self.constraints])
+        self._inputs.remember()
+        return Point(
+            self.phi.x.array.copy(),
+            objective,
+            values,
+            self.sign * (values[self.source] - self.bound),
+            np.array([problem._stranded for problem in self.problems]),
+            [state.x.array.copy() for state in self.states],
+        )
+
+    def changed(self) -> bool:
+        """Whether phi, a load or any other input differs from the last evaluation."""
+        return self._inputs.changed()
+
+    def rows(self) -> list[list[float]]:
+        """The sign, the bound and the kind of each row."""
+        return list(np.column_stack([self.sign, self.bound, self.equality]).tolist())
+
+    def restore(self, point: Point) -> None:
+        """Undo a trial: put back the design, and the states that the next solves start from."""
+        self.set(point.phi)
+        for state, values in zip(self.states, point.states, strict=True):
+            state.x.array[:] = values
+
+    def excess(self, rows: NDArray[np.intp]) -> Array:
+        """The excess of some rows for the current phi."""
+        values = [self.constraints[i].functional.value() for i in self.source[rows]]
+        return np.asarray(self.sign[rows] * (np.array(values) - self.bound[rows]))
+
+    def gradients(self) -> Array:
+        """The gradients of the objective and then of each row, shape (1 + rows, vertices)."""
+        with self._counting():
+            own = self.objective.gradient(self.phi)
+            theirs = [c.functional.gradient(self.phi) for c in self.constraints]
+        rows = (sign * theirs[i].array for i, sign in zip(self.source, self.sign, strict=True))
+        return np.array([own.array, *rows])
+
+    def products(self, left: Array, right: Array) -> Any:
+        """Inner products over the vertices, which run along the last axis of each array."""
+        owned = self.grid.num_vertices
+        return self.comm.allreduce(left[..., :owned] @ right[..., :owned].T)
+
+    def per_cell(self, gradients: Array) -> Array:
+        """How much each functional can change if the interface moves by one cell."""
+        return np.asarray(self.products(np.abs(gradients), self.h))
+
+    def vector(self, values: Array) -> la.Vector:
+        """Nodal values as a vector."""
+        vector = new_vector(self.phi.function_space)
+        vector.array[:] = values
+        return vector
+
+    def drop_islands(self) -> None:
+        """Remove the solid that floats in every problem, unless it is kept."""
+        marks = unique(mark for problem in self.problems for mark in problem._operator.isolated)
+        marks = [mark for mark in marks if mark.inside and mark.cut.phi is self.phi]
+        for mark in marks:
+            mark.cut._follow()
+            mark.refresh()
+        if marks:
+            floating = np.all([mark.floating for mark in marks], axis=0)
+            if anywhere(self.comm, floating):
+                members = self.phi.x.array < 0
+                floating &= ~vertex_pieces(self.grid, members).reaching(self.kept.solid)
+                self.phi.x.array[floating] = self.h[floating]
+
+    @contextmanager
+    def _counting(self) -> Iterator[None]:
+        before = counts["Krylov iterations"]
+        try:
+            yield
+        finally:
+            self.krylov += counts["Krylov iterations"] - before
+
+
+def _is_volume(functional: Functional) -> bool:
+    """Whether it is a function of one constant's integral over a phase, and so monotone."""
+    moving = [integral for integral in functional._integrals if integral.functions]
+    if len(moving) != 1 or functional._problems:
+        return False
+    form = moving[0].form
+    weights = all(type(c) is Weights and not c.rule.interface for c in form.coefficients())
+    geometric = ufl.algorithms.extract_type(form, ufl.classes.GeometricQuantity)
+    return weights and not geometric and len(form.coefficients()) == 1
+
+
+def _warn_of_frozen_states(name: str, functional: Functional) -> None:
+    for integral in functional._integrals:
+        for function in integral.functions:
+            if hasattr(function, "_cutshape_unknown") and function not in integral.states:
+                warnings.warn(
+                    f"{name} reads {function.name!r}, which a problem solves for, but does not "
+                    "list that problem, so it is held fixed. Pass problems=[...] to Functional.",
+                    stacklevel=4,
+                )

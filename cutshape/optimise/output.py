@@ -1,0 +1,113 @@
+"""The output folder of a run."""
+
+import os
+import re
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from cutshape.assembly.forms import cuts_of
+from cutshape.errors import InputError
+from cutshape.geometry.cut import Cut
+from cutshape.io.files import PathLike, write_whole, writing
+from cutshape.io.pictures import plot
+from cutshape.io.vtk import write_series, write_surface, write_vtk
+from cutshape.optimise import checkpoint
+from cutshape.optimise.history import Iteration, as_csv
+from cutshape.optimise.model import Model
+from cutshape.parallel import on_root
+
+_RESULT = re.compile(
+    r"checkpoint\.cutshape|history\.(csv|png)|series\.pvd|frames|design(\.png|.*\.p?vtu)"
+)
+
+
+class Output:
+    """Writes the history, checkpoints, frames and pictures. Every method is collective."""
+
+    def __init__(self, folder: PathLike, model: Model) -> None:
+        if not isinstance(folder, str | os.PathLike):
+            raise InputError(f"output must be the path of a folder, not {folder!r}.")
+        self.folder, self._model = Path(folder).expanduser(), model
+        self.checkpoint = self.folder / checkpoint.FILE_NAME
+        self.frames: dict[int, str] = {}
+        forms = (form for i in model.objective._integrals for form in i.forms if not form.empty())
+        cuts = [cut for form in forms for cut in cuts_of(form) if cut.phi is model.phi]
+        self._phase = (cuts[0] if cuts else Cut(model.phi)).inside
+
+    def _on_root(self, work: Any) -> Any:
+        return on_root(self._model.comm, f"Writing to '{self.folder}'", work, InputError)
+
+    def resumable(self) -> bool:
+        """Whether the folder holds a checkpoint. Raises if it cannot be written to."""
+
+        def probe() -> bool:
+            with writing(self.checkpoint) as draft:
+                draft.touch()
+                draft.unlink()
+            return self.checkpoint.exists()
+
+        return bool(self._on_root(probe))
+
+    def set_aside(self) -> Path | None:
+        """Move an earlier run's results into a new folder within this one."""
+
+        def move() -> Path | None:
+            found = [path for path in self.folder.iterdir() if _RESULT.fullmatch(path.name)]
+            if not found:
+                return None
+            names = (self.folder / f"earlier-{n}" for n in count(1))
+            target = next(name for name in names if not name.exists())
+            target.mkdir()
+            for path in found:
+                path.rename(target / path.name)
+            return target
+
+        moved: Path | None = self._on_root(move)
+        return moved
+
+    def frame(self, iteration: int) -> None:
+        """Add the current design to the time series."""
+        if iteration not in self.frames:
+            path = write_surface(self.folder / "frames" / f"{iteration:05d}", self._phase)
+            self.frames[iteration] = path.name
+        listed = [(float(i), self.folder / "frames" / name) for i, name in self.frames.items()]
+        write_series(self.folder / "series.pvd", listed, self._model.comm)
+
+    def table(self, history: list[Iteration]) -> None:
+        """Write the history."""
+        names = self._model.names
+        self._on_root(lambda: write_whole(self.folder / "history.csv", as_csv(history, names)))
+
+    def finish(self, history: list[Iteration]) -> None:
+        """Write the design with its states, and the pictures."""
+        fields: dict[str, Any] = {}
+        for i, state in enumerate(self._model.states):
+            name = state.name if state.name not in ("f", *fields) else f"u{i}"
+            parts = state.split() if state.ufl_element().is_mixed else [state]
+            for k, part in enumerate(parts):
+                element = part.ufl_element()
+                if not element.is_mixed and not element.is_quadrature:
+                    fields[name if part is state else f"{name}_{k}"] = part
+        self.frame(history[-1].iteration)
+        write_vtk(self.folder / "design", self._phase, fields)
+        plot(self._phase, path=self.folder / "design.png")
+        self._on_root(lambda: self._draw(history))
+
+    def _draw(self, history: list[Iteration]) -> None:
+        from matplotlib.figure import Figure
+
+        model = self._model
+        figure = Figure(figsize=(6.4, 1.2 + 2 * (1 + len(model.names))), layout="constrained")
+        axes = figure.subplots(1 + len(model.names), sharex=True, squeeze=False)[:, 0]
+        series = zip(*([record.objective, *record.constraints] for record in history), strict=True)
+        for panel, name, values in zip(axes, ["objective", *model.names], series, strict=True):
+            panel.plot([record.iteration for record in history], values, marker=".", markersize=3)
+            panel.set_ylabel(name, parse_math=False)
+            panel.grid(alpha=0.3)
+            if min(values) > 0 and max(values) > 20 * min(values):
+                panel.set_yscale("log")
+        for source, bound in zip(model.source, model.bound, strict=True):
+            axes[1 + source].axhline(bound, color="black", linestyle="--", linewidth=0.8)
+        axes[-1].set_xlabel("iteration")
+        figure.savefig(self.folder / "history.png", dpi=110)
