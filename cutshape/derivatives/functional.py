@@ -159,14 +159,17 @@ class Functional:
                 f"wrt must be a dolfinx.fem.Function, not {type(wrt).__name__}. In place of a "
                 "Constant, use a DG0 function and add up its gradient."
             )
+        states = [f for problem in self._problems for f in problem._unknowns.functions]
         for problem in self._problems:
             if wrt in problem._unknowns.functions:
                 raise InputError(f"wrt is the unknown of {problem._name}, so it cannot be varied.")
-            if any(bc.g is wrt._cpp_object for _, bc in problem._unknowns.bcs):
-                raise InputError(
-                    "wrt is a Dirichlet value, which is not differentiated. Impose that "
-                    "condition weakly, by Nitsche's method."
-                )
+            values = [getattr(bc.g, "x", None) for _, bc in problem._unknowns.bcs]
+            for function in (wrt, *states):
+                if any(value is function.x._cpp_object for value in values):
+                    raise InputError(
+                        f"{function.name!r} is a Dirichlet value of {problem._name}, and those "
+                        "are not differentiated. Impose that condition weakly, by Nitsche's method."
+                    )
         used = [
             i
             for i, integral in enumerate(self._integrals)

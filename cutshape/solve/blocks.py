@@ -16,17 +16,17 @@ from cutshape.solve.unknowns import Unknowns
 def test_spaces(a: Any) -> list[fem.FunctionSpace]:
     """The test space of each row of a bilinear form or of a table of them."""
     rows = a if isinstance(a, Sequence) else [a]
-    forms = [form for row in rows for form in (row if isinstance(row, Sequence) else [row])]
     tests = [
-        argument
-        for form in forms
+        (index, argument)
+        for index, row in enumerate(rows)
+        for form in (row if isinstance(row, Sequence) else [row])
         if isinstance(form, ufl.Form)
         for argument in form.arguments()
         if argument.number() == 0
     ]
     if not tests:
         check_form(a, 2, "a")
-    return [test.ufl_function_space() for test in dict.fromkeys(tests)]
+    return [test.ufl_function_space() for _, test in dict.fromkeys(tests)]
 
 
 def rows_of(forms: Any, spaces: Sequence[fem.FunctionSpace], what: str) -> list[ufl.Form]:

@@ -109,7 +109,9 @@ class NonlinearProblem(Problem):
 class _Newton:
     """One SNES solve over the owned dofs, to which it is also the matrix and the preconditioner.
 
-    Those hand the work to the problem's own solver, which knows only the free dofs.
+    Those hand the work to the problem's own solver, which knows only the free dofs. So that
+    SNES can compare norms, each field and each Dirichlet row is weighted into the units of the
+    first field's equation.
     """
 
     _solver: Solver
@@ -124,7 +126,11 @@ class _Newton:
         self._prescribed, self._offset = prescribed, offset
         unknowns.write(start)
         self._solver = problem._checked_solver()
-        x = PETSc.Vec().createWithArray(start[unknowns.owned], comm=unknowns.comm)
+        typical, self._stiffness = self._solver.system.stiffness, unknowns.zeros()
+        for field, value in zip(unknowns.fields, typical, strict=True):
+            self._stiffness[field.positions] = value
+        self._weights = np.sqrt(typical[0] / self._stiffness)
+        x = PETSc.Vec().createWithArray((start / self._weights)[unknowns.owned], comm=unknowns.comm)
         residual = x.duplicate()
         matrix = PETSc.Mat().createPython((x.getSizes(),) * 2, self, comm=unknowns.comm)
         matrix.setUp()
@@ -169,7 +175,7 @@ class _Newton:
     def _stacked(self, x: PETSc.Vec) -> Array:
         stacked = self._unknowns.zeros()
         stacked[self._unknowns.owned] = x.array_r
-        return stacked
+        return stacked * self._weights
 
     def _residual(self, snes: PETSc.SNES, x: PETSc.Vec, out: PETSc.Vec) -> None:
         unknowns, problem = self._unknowns, self._problem
@@ -180,7 +186,8 @@ class _Newton:
             # The linearised effect of the Dirichlet values that the step will bring in.
             unknowns.write(gap, problem._gap)
             residual += unknowns.assemble(problem._lifting)
-        out.array[:] = np.where(self._solver.system.free, residual, -gap)[unknowns.owned]
+        residual = np.where(self._solver.system.free, residual, -self._stiffness * gap)
+        out.array[:] = (self._weights * residual)[unknowns.owned]
 
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         self._unknowns.write(self._stacked(x))
@@ -192,21 +199,25 @@ class _Newton:
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, out: PETSc.Vec) -> None:
         """The Jacobian times a vector."""
         system, stacked = self._solver.system, self._stacked(x)
-        self._answer(stacked, system.times(system.restrict(stacked)), out)
+        product = system.times(system.restrict(stacked))
+        self._answer(product, self._stiffness * stacked, self._weights, out)
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, out: PETSc.Vec) -> None:
         """The inverse of the Jacobian times a vector."""
-        stacked, name = self._stacked(x), f"a Newton step of {self._problem._name}"
+        stacked = self._stacked(x) / self._weights**2
+        name = f"a Newton step of {self._problem._name}"
         if self._error is None:
             try:
                 load = self._solver.system.restrict(stacked)
-                self._answer(stacked, self._solver.solve(load, name, None, False), out)
+                step = self._solver.solve(load, name, None, False)
+                self._answer(step, stacked / self._stiffness, 1 / self._weights, out)
             except SolveError as error:
                 self._error = error
         if self._error is not None:
             out.set(0.0)
             pc.setFailedReason(PETSc.PC.FailedReason.SUBPC_ERROR)
 
-    def _answer(self, given: Array, reduced: Array, out: PETSc.Vec) -> None:
+    def _answer(self, reduced: Array, elsewhere: Array, weights: Array, out: PETSc.Vec) -> None:
         system = self._solver.system
-        out.array[:] = np.where(system.free, system.expand(reduced), given)[self._unknowns.owned]
+        stacked = np.where(system.free, system.expand(reduced), elsewhere)
+        out.array[:] = (weights * stacked)[self._unknowns.owned]

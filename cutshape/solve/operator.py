@@ -6,7 +6,7 @@ from weakref import WeakValueDictionary
 
 import ufl
 
-from cutshape.assembly.forms import joined
+from cutshape.assembly.forms import unique
 from cutshape.geometry.pieces import Isolated
 from cutshape.parallel import anywhere
 from cutshape.solve.blocks import by_field
@@ -32,7 +32,9 @@ class Operator:
         self._forms = by_field(table, unknowns)
         forms = [form for row in table for form in row]
         self._inputs = Inputs(unknowns.comm, forms)
-        self.isolated = [c for c in joined(forms).coefficients() if isinstance(c, Isolated)]
+        self.isolated = unique(
+            c for form in forms for c in form.coefficients() if isinstance(c, Isolated)
+        )
         self._solver: Solver | None = None
 
     def solver(self) -> Solver:
@@ -42,7 +44,8 @@ class Operator:
                 self._solver.destroy()
                 self._solver = None
             singular = self._options.get("mat_mumps_icntl_24")  # the user asks for null pivots
-            system = System(self._unknowns, self._forms, search=not singular)
+            absolute = "ksp_atol" in self._options  # which is in the user's units
+            system = System(self._unknowns, self._forms, search=not singular, balance=not absolute)
             self._solver = Solver(system, self._options, self._prefix)
             self._inputs.remember()
         return self._solver

@@ -82,6 +82,7 @@ class Problem:
             SolveError: If there is no solution to be had. ``u`` is then unchanged.
         """
         if self._inputs.changed():
+            self._inputs.forget()  # a failure leaves no record of the last solve intact
             before = self._unknowns.read()
             try:
                 self._unknowns.write(self._solution(before))

@@ -15,7 +15,7 @@ from cutshape.parallel import anywhere, largest
 from cutshape.quadrature.rules import Array
 from cutshape.solve import recipes
 from cutshape.solve.recipes import Options
-from cutshape.solve.system import System
+from cutshape.solve.system import System, product
 from cutshape.timing import counts, timed
 
 type Guess = Callable[[], Array] | None
@@ -26,6 +26,8 @@ SINGULAR = (
     "ghost penalty, and that a pressure is not free up to a constant."
 )
 _FACTORISATIONS = ("lu", "cholesky")
+_PACKAGE = "pc_factor_mat_solver_type"
+_CHOICES = ("ksp_type", "pc_type", "ksp_max_it", _PACKAGE)
 
 tolerance = ContextVar("tolerance", default=1e-10)
 """The relative tolerance of Krylov methods, where the user gives none."""
@@ -55,25 +57,27 @@ class Solver:
     """Solves with a `System`, which it owns. Collective; call `destroy` when done."""
 
     def __init__(self, system: System, options: Options, prefix: str) -> None:
-        self.system, self._given, self._prefix = system, options, prefix
+        self.system, self._prefix, database = system, prefix, PETSc.Options(prefix)
+        self._given = options | {key: database[key] for key in _CHOICES if database.hasName(key)}
         self._options: Options = {}
         self._objects: list[Any] = []
-        self._ksp: PETSc.KSP | None = None
+        self._ksps: dict[bool, PETSc.KSP] = {}
+        self._must_transpose = False
 
     def solve(self, load: Array, name: str, guess: Guess, transpose: bool) -> Array:
         """Solve for this rank's part of a reduced vector, or raise `SolveError`.
 
         ``guess`` makes a starting vector, and is called only if the method can use one.
         """
-        comm = self.system.comm
-        size = largest(comm, load)
+        load = load * self.system.scale
+        size = largest(self.system.comm, load)
         if size == 0:
             return np.zeros_like(load)
         transpose = transpose and not self.system.symmetric
-        if self._ksp is None:
+        if not self._ksps:
             self._options = self._choose()
         result, failure = self._attempt(load, guess, transpose, size)
-        chosen = {"ksp_type", "pc_type", "ksp_max_it"} & set(self._given)
+        chosen = set(_CHOICES) & set(self._given)
         if failure and not chosen and self._options.get("pc_type") not in _FACTORISATIONS:
             message = f"The iterative solve for {name} failed: {failure}. Solving directly instead."
             warnings.warn(message, RuntimeWarning, stacklevel=2)
@@ -81,15 +85,22 @@ class Solver:
             self._release()
             self._options = recipes.direct(self.system)
             result, failure = self._attempt(load, None, transpose, size)
+        if failure and transpose and not self._must_transpose:
+            # Some preconditioners have no transpose, and that of SuperLU_DIST is wrong.
+            self._must_transpose = True
+            result, failure = self._attempt(load, None, transpose, size)
         if failure:
             advice = " Check the petsc_options." if self._given else ""
             raise SolveError(f"The solve for {name} failed: {failure}.{advice} {SINGULAR}")
-        return result
+        return result * self.system.scale
 
     def _choose(self) -> Options:
         system, given = self.system, self._given
         if given.get("pc_type") in _FACTORISATIONS:
             return recipes.direct(system) | given
+        if _PACKAGE in given and "pc_type" not in given:
+            general = {} if given[_PACKAGE] == "mumps" else {"pc_type": "lu"}
+            return recipes.direct(system) | general | given
         if "pc_type" in given:
             multigrid = recipes.MULTIGRID if given["pc_type"] == "gamg" else {}
             method = {} if "ksp_type" in given else recipes.GMRES
@@ -106,22 +117,29 @@ class Solver:
     def _attempt(
         self, load: Array, guess: Guess, transpose: bool, size: float
     ) -> tuple[Array, str]:
-        """The solution, and what went wrong, if anything."""
+        """The solution for the scaled matrix, and what went wrong, if anything."""
         system, comm = self.system, self.system.comm
+        explicit = transpose and self._must_transpose
+
+        def times(values: Array) -> Array:
+            return product(system.matrix, values, transpose)
+
         result = np.zeros_like(load)
         b, x = (PETSc.Vec().createWithArray(array, comm=comm) for array in (load, result))
         try:
             with petsc_options(self._prefix, self._options):
-                ksp = self._ksp = self._ksp or self._set_up()
+                if explicit not in self._ksps:
+                    self._ksps[explicit] = self._set_up(explicit)
+                ksp = self._ksps[explicit]
                 exact = ksp.getType() == "preonly"
-                start = None if exact or guess is None else guess()
-                if start is not None and largest(comm, system.times(start, transpose)) < 1e4 * size:
+                start = None if exact or guess is None else guess() / system.scale
+                if start is not None and largest(comm, times(start)) < 1e4 * size:
                     x.array[:] = start
                 if not PETSc.Options(self._prefix).hasName("ksp_rtol"):
                     ksp.setTolerances(rtol=tolerance.get())
                 ksp.setInitialGuessNonzero(not exact)
                 with timed("solve"):
-                    (ksp.solveTranspose if transpose else ksp.solve)(b, x)
+                    (ksp.solveTranspose if transpose and not explicit else ksp.solve)(b, x)
         except PETSc.Error as error:
             return result, f"PETSc reports '{str(error).splitlines()[-1].split('] ')[-1]}'"
         finally:
@@ -136,12 +154,12 @@ class Solver:
             return result, "the solution is not finite"
         # Rounding usually hides a zero pivot from the factorisation.
         factorised = exact and ksp.getPC().getType() in _FACTORISATIONS
-        if factorised and largest(comm, system.times(result, transpose) - load) > 1e-3 * size:
+        if factorised and largest(comm, times(result) - load) > 1e-3 * size:
             return result, "the matrix is singular"
         return result, ""
 
     @timed("solver set-up")
-    def _set_up(self) -> PETSc.KSP:
+    def _set_up(self, transpose: bool) -> PETSc.KSP:
         system, kind = self.system, self._options["pc_type"]
         counts["solver set-ups"] += 1
         matrix = system.matrix
@@ -150,6 +168,10 @@ class Solver:
         if kind not in _FACTORISATIONS:
             for field in range(len(system.blocks)):
                 recipes.attach_rigid_modes(system, field)
+        if transpose:
+            modes, matrix = matrix.getNearNullSpace(), self._keep(matrix.transpose(PETSc.Mat()))
+            if modes.handle:
+                matrix.setNearNullSpace(self._keep(modes))
         if system.symmetric:
             matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         ksp = self._keep(PETSc.KSP().create(system.comm))
@@ -172,7 +194,7 @@ class Solver:
         return created
 
     def _release(self) -> None:
-        self._ksp = None
+        self._ksps = {}
         while self._objects:
             self._objects.pop().destroy()
 

@@ -16,6 +16,7 @@ from cutshape.assembly.matrices import assemble_rows, to_petsc
 from cutshape.geometry.pieces import Pieces
 from cutshape.parallel import anywhere, largest, total
 from cutshape.quadrature.rules import Array
+from cutshape.solve.balance import stiffness
 from cutshape.solve.unknowns import Field, Unknowns
 from cutshape.timing import timed
 
@@ -98,12 +99,17 @@ class System:
     Attributes:
         free: A stacked mask of the free dofs that this rank owns.
         floating: Likewise, of the dofs of floating pieces.
+        stiffness: The size of a typical diagonal entry of each field.
+        scale: The factor of each row, and of its column, in `blocks` and `matrix`. With
+            ``balance`` it brings the diagonal near 1.
         blocks: A matrix, or None, for each pair of fields.
         matrix: The whole matrix, nested if there are several fields.
     """
 
     @timed("assemble")
-    def __init__(self, unknowns: Unknowns, forms: list[list[ufl.Form]], search: bool) -> None:
+    def __init__(
+        self, unknowns: Unknowns, forms: list[list[ufl.Form]], search: bool, balance: bool = True
+    ) -> None:
         self.unknowns, self.comm, fields = unknowns, unknowns.comm, unknowns.fields
         blocks = {
             (i, j): _Block(form, fields[i], i == j)
@@ -133,6 +139,12 @@ class System:
         self.blocks: list[list[Any]] = [[None] * len(fields) for _ in fields]
         for i, j in list(blocks):
             self.blocks[i][j] = blocks.pop((i, j)).reduced(masks[i], masks[j], i == j)
+        self.stiffness = stiffness(self.comm, self.blocks, fields)
+        factors = self.stiffness ** (-0.5 * balance)
+        self.scale = np.repeat(factors, [len(part) for part in parts])
+        for i, j in np.ndindex(len(fields), len(fields)):
+            if self.blocks[i][j] is not None:
+                self.blocks[i][j].scale(factors[i] * factors[j])
         self.nested = len(fields) > 1
         self.matrix = (
             PETSc.Mat().createNest(self.blocks, comm=self.comm)
@@ -151,8 +163,8 @@ class System:
         return stacked
 
     def times(self, values: Array, transpose: bool = False) -> Array:
-        """The product of the matrix and a vector. Collective."""
-        return product(self.matrix, values, transpose)
+        """The product of the matrix, without its `scale`, and a vector. Collective."""
+        return product(self.matrix, values / self.scale, transpose) / self.scale
 
     def mirror(self, i: int, j: int) -> int:
         """1 if block (j, i) is the transpose of (i, j), -1 if it is minus that, else 0."""
