@@ -23,8 +23,18 @@ def level_set(mesh: Mesh, f: Marker) -> fem.Function:
         f: Takes coordinates of shape (3, points), and is negative inside.
     """
     _check_mesh(mesh)
+
+    def signed(x: NDArray[np.float64]) -> Any:
+        values = np.asarray(f(x))
+        if values.dtype == bool:
+            raise InputError(
+                "A level set has real values that are negative inside, not truth values. "
+                "Write x[0] - 1 in place of x[0] < 1."
+            )
+        return values
+
     phi = fem.Function(fem.functionspace(mesh, ("Lagrange", 1)), name="phi")
-    phi.x.array[:] = at_vertices(Grid.of(phi.function_space), f, "the level set")
+    phi.x.array[:] = at_vertices(Grid.of(phi.function_space), signed, "the level set")
     check_finite(phi)
     return phi
 

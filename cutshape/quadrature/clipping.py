@@ -6,14 +6,13 @@ however small the cut, and no denominator vanishes.
 """
 
 from itertools import combinations, pairwise
+from typing import Any
 
-import jax
-import jax.numpy as jnp
-
+from cutshape.quadrature.reference import namespace
 from cutshape.quadrature.subdivision import staircases
 
 
-def clip(values: jax.Array, kept: jax.Array, interface: bool) -> tuple[jax.Array, jax.Array]:
+def clip(values: Any, kept: Any, interface: bool) -> tuple[Any, Any]:
     """The paper's maps T_phi for the part of each cell below zero, or for the interface.
 
     Args:
@@ -26,11 +25,11 @@ def clip(values: jax.Array, kept: jax.Array, interface: bool) -> tuple[jax.Array
         and the Jacobian determinants, shape (pieces, cells). On the interface these are
         divided by the length of the reference gradient. Unused pieces have size zero.
     """
-    dim = len(values) - 1
-    zero, one = jnp.zeros_like(values[0]), jnp.ones_like(values[0])
+    dim, xp = len(values) - 1, namespace(values)
+    zero, one = xp.zeros_like(values[0]), xp.ones_like(values[0])
     shares = {(i, i): {i: one} for i in range(dim + 1)}
     for i, j in combinations(range(dim + 1), 2):
-        rise = jnp.where((i < kept) & (kept <= j), values[j] - values[i], 1.0)
+        rise = xp.where((i < kept) & (kept <= j), values[j] - values[i], 1.0)
         shares[i, j] = {i: values[j] / rise, j: -values[i] / rise}
 
     paths = {k: staircases(dim, k, interface) for k in range(1, dim + 1)}
@@ -43,10 +42,10 @@ def clip(values: jax.Array, kept: jax.Array, interface: bool) -> tuple[jax.Array
             # Each step of a path brings in one more vertex, so the Jacobian is triangular.
             for (row, _), (i, j) in pairwise(path):
                 size = size * shares[i, j][j if i == row else i]
-            sizes = jnp.where(chosen, size, sizes)
+            sizes = xp.where(chosen, size, sizes)
             for corner, edge in zip(corners, path, strict=True):
                 for vertex, share in shares[edge].items():
-                    corner[vertex] = jnp.where(chosen, share, corner[vertex])
-        all_corners.append(jnp.stack([jnp.stack(corner) for corner in corners]))
+                    corner[vertex] = xp.where(chosen, share, corner[vertex])
+        all_corners.append(xp.stack([xp.stack(corner) for corner in corners]))
         all_sizes.append(sizes)
-    return jnp.stack(all_corners), jnp.stack(all_sizes)
+    return xp.stack(all_corners), xp.stack(all_sizes)

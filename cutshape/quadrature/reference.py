@@ -2,14 +2,19 @@
 
 from functools import cache
 from itertools import product
+from typing import Any
 
 import basix
-import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
 CELLS = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
+
+
+def namespace(array: Any) -> Any:
+    """NumPy for its own arrays, which then need no compiling, and JAX for the rest."""
+    return np if isinstance(array, np.ndarray) else jnp
 
 
 def barycentric(points: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -43,7 +48,7 @@ def nodes(dim: int, degree: int) -> NDArray[np.float64]:
     return np.array(lagrange(dim, degree).points, dtype=float)
 
 
-def orthogonal_basis(degree: int, coordinates: jax.Array) -> jax.Array:
+def orthogonal_basis(degree: int, coordinates: Any) -> Any:
     """Dubiner's polynomials, which Basix tabulates but JAX could not differentiate there.
 
     Args:
@@ -55,7 +60,7 @@ def orthogonal_basis(degree: int, coordinates: jax.Array) -> jax.Array:
     """
     dim = len(coordinates) - 1
     orders = np.array([o for o in product(range(degree + 1), repeat=dim) if sum(o) <= degree])
-    result = jnp.ones(())
+    result: Any = 1.0
     for level in range(dim):
         below = coordinates[: level + 1].sum(axis=0)
         x, scale = coordinates[level + 1] - below, coordinates[level + 1] + below
@@ -65,12 +70,13 @@ def orthogonal_basis(degree: int, coordinates: jax.Array) -> jax.Array:
     return result
 
 
-def _scaled_jacobi(degree: int, a: NDArray[np.int_], x: jax.Array, s: jax.Array) -> jax.Array:
+def _scaled_jacobi(degree: int, a: NDArray[np.int_], x: Any, s: Any) -> Any:
     """s^n P_n^(a,0)(x / s) for n up to ``degree``, stacked by n and then by a."""
-    rows = [jnp.ones((len(a), *x.shape)), ((a + 2) * x + a * s) / 2]
+    xp = namespace(x)
+    rows = [xp.ones((len(a), *x.shape)), ((a + 2) * x + a * s) / 2]
     for n in range(2, degree + 1):
         c = 2 * n + a
         lead = 2 * n * (n + a) * (c - 2)
         linear = (c - 1) * c * (c - 2) / lead * x + (c - 1) * a**2 / lead * s
         rows.append(linear * rows[-1] - 2 * (n + a - 1) * (n - 1) * c / lead * s**2 * rows[-2])
-    return jnp.concatenate(rows[: degree + 1])
+    return xp.concatenate(rows[: degree + 1])

@@ -17,9 +17,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cutshape.quadrature.clipping import clip
-from cutshape.quadrature.reference import barycentric, gauss_rule, nodes, orthogonal_basis
+from cutshape.quadrature.moments import Moments, volume_rates
+from cutshape.quadrature.reference import gauss_rule
 
 type Array = NDArray[np.float64]
+
+_GRAZING = 1e-5
 
 
 @contextmanager
@@ -84,11 +87,7 @@ class FittedRule:
         self.size = comb(degree + dim, dim)
         self._points, self._point_weights = gauss_rule(dim - interface, degree)
         self._chunk = int(np.clip(2**18 // (self.size * len(self._points)), 16, 4096))
-        self._to_nodes = np.ones((1, 1))
-        if degree:
-            with double_precision():
-                tabulate = jax.jit(lambda at: orthogonal_basis(degree, at))
-                self._to_nodes = np.linalg.inv(tabulate(barycentric(nodes(dim, degree)).T))
+        self._moments = Moments(dim, degree)
         self._compiled: dict[str, Callable[..., jax.Array]] = {}
 
     def weights(self, cells: Clipped) -> Array:
@@ -97,16 +96,38 @@ class FittedRule:
 
     def push(self, cells: Clipped, direction: Array) -> Array:
         """The derivative of the weights along a direction."""
-        return self._run(self._push, self.size, cells, cells.sort(direction))
+        along = cells.sort(direction)
+        result = self._run(self._push, self.size, cells, along)
+        for rows, rates in self._grazed(cells):
+            result[rows] = np.einsum("cnv,cv->cn", rates, along[rows])
+        return result
 
     def pull(self, cells: Clipped, cotangent: Array) -> Array:
         """The gradient of ``sum(cotangent * weights)`` with respect to the vertex values."""
-        return cells.unsort(self._run(self._pull, self.dim + 1, cells, cotangent))
+        result = self._run(self._pull, self.dim + 1, cells, cotangent)
+        for rows, rates in self._grazed(cells):
+            result[rows] = np.einsum("cnv,cn->cv", rates, cotangent[rows])
+        return cells.unsort(result)
 
     def curvature(self, cells: Clipped, cotangent: Array, direction: Array) -> Array:
         """The derivative of `pull` along a direction, at a fixed cotangent."""
         bent = self._run(self._curvature, self.dim + 1, cells, cotangent, cells.sort(direction))
         return cells.unsort(bent)
+
+    def _grazed(self, cells: Clipped) -> Iterator[tuple[NDArray[np.intp], Array]]:
+        """The cells with a cut edge that all but lies in the interface, and their `volume_rates`.
+
+        The crossing races along such an edge as phi changes, and the large changes of the
+        sub-simplices around it cancel, leaving only rounding in the chain rule.
+        """
+        if self.interface:
+            return
+        ends = np.take_along_axis(cells.values, cells.kept[:, None] - np.array([0, 1]), axis=1)
+        found = np.flatnonzero(ends[:, 0] - ends[:, 1] < _GRAZING)
+        for start in range(0, len(found), self._chunk):
+            rows = found[start : start + self._chunk]
+            some = cells[rows]
+            yield rows, volume_rates(self.degree, some.values, some.order, some.kept)
 
     def _weights(self, values: jax.Array, order: jax.Array, kept: jax.Array) -> jax.Array:
         corners, sizes = clip(values, kept, self.interface)
@@ -123,8 +144,7 @@ class FittedRule:
             corners[:, :, c, None, :] * share[:, None] for c, share in enumerate(self._points.T)
         )
         weights = sizes[:, None, :] * self._point_weights[:, None]
-        moments = (orthogonal_basis(self.degree, jnp.asarray(points)) * weights).sum(axis=(1, 2))
-        return jnp.asarray(self._to_nodes) @ moments
+        return self._moments(points, weights)
 
     def _push(self, values: jax.Array, order: jax.Array, kept: jax.Array, along: jax.Array) -> Any:
         return jax.jvp(lambda v: self._weights(v, order, kept), (values,), (along,))[1]
