@@ -7,13 +7,12 @@ from cutshape.optimise.model import Model
 from cutshape.parallel import largest
 from cutshape.quadrature.rules import Array
 
-import os
-
-_P = lambda k, d: float(os.environ.get(k, d))
-_RESTORING = _P("REST", 0.5)
+_RESTORING = 0.5
 """The share of a step that may go towards meeting the constraints."""
-_SPREAD = _P("SPREAD", 2.5)
+_SPREAD = 2.5
 """Speeds above this many times the root mean square are cut back."""
+_STRETCH = 30.0
+"""The most that a step is lengthened when the constraints cancel much of the gradient."""
 
 
 class Direction:
@@ -30,7 +29,7 @@ class Direction:
     """
 
     def __init__(self, model: Model, gradients: Array, speeds: Array, excess: Array) -> None:
-        self._model, self._gradients, self._excess = model, gradients, excess
+        self._model, self.gradients, self._excess = model, gradients, excess
         self.speeds = speeds
         self._gram = model.products(gradients, speeds)
         sizes = np.maximum(model.per_cell(gradients), 1e-300)
@@ -58,15 +57,15 @@ class Direction:
             free = (
                 t * speeds[0] + self._multipliers(gram[1:, 1:], held - t * gram[1:, 0]) @ speeds[1:]
             )
-            t *= min(step / max(self._size(free), 1e-300), 30.0)
-            t = min(t, _P("TMAX", 30) * step / descent) if descent else 0.0
+            t *= min(step / max(self._size(free), 1e-300), _STRETCH)
+            t = min(t, _STRETCH * step / descent) if descent else 0.0
 
         pull = t * speeds[0] + carried
-        nu = self._multipliers(gram[1:, 1:], wanted - model.products(self._gradients[1:], pull))
+        nu = self._multipliers(gram[1:, 1:], wanted - model.products(self.gradients[1:], pull))
         for _ in range(8):
             raw = pull + nu @ speeds[1:]
             shift = np.clip(raw, -step * model.h, step * model.h)
-            missing = wanted - model.products(self._gradients[1:], shift)
+            missing = wanted - model.products(self.gradients[1:], shift)
             nu = self._multipliers(gram[1:, 1:], gram[1:, 1:] @ nu + missing)
         return shift, nu, t
 

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,10 @@ from dolfinx import fem, la
 from numpy.typing import NDArray
 
 from cutshape.assembly.assemble import new_vector
-from cutshape.assembly.forms import unique
+from cutshape.assembly.forms import cuts_of, unique
 from cutshape.derivatives.functional import Functional
 from cutshape.errors import InputError, SolveError
+from cutshape.geometry.cut import Cut
 from cutshape.geometry.fields import Weights
 from cutshape.geometry.pieces import vertex_pieces
 from cutshape.levelset.part import grid_of
@@ -71,10 +73,18 @@ class Model:
         self.states = [f for problem in self.problems for f in problem._unknowns.functions]
         self.evaluations = self.krylov = 0
         forms = [form for f in functionals for integral in f._integrals for form in integral.forms]
+        cuts = [cut for form in forms if not form.empty() for cut in cuts_of(form)]
+        self.cut = next((cut for cut in cuts if cut.phi is phi), None) or Cut(phi)
         self._inputs = Inputs(self.comm, forms, *(p._unknowns.prescribed for p in self.problems))
         for name, functional in zip(["The objective", *self.names], functionals, strict=True):
             functional._depending_on(phi)
             _warn_of_frozen_states(name, functional)
+
+    @cached_property
+    def perimeter(self) -> Functional:
+        """The size of the interface, weighted by the local cell size."""
+        spacing = fem.Function(self.phi.function_space, self.vector(self.h))
+        return Functional(spacing * self.cut.dGamma(degree=0))
 
     def check_start(self) -> None:
         """Refuse a start that cannot move, and volumes that the kept regions rule out."""

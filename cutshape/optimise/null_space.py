@@ -10,43 +10,55 @@ from dolfinx import fem
 from cutshape.errors import SolveError
 from cutshape.levelset import Hilbertian, NodalUpdate, Redistance
 from cutshape.levelset.part import check_positive
-from cutshape.optimise.direction import Direction, _P
+from cutshape.optimise.direction import Direction
 from cutshape.optimise.method import Method, Outcome, State
 from cutshape.optimise.model import Model, Point
 from cutshape.parallel import largest
 from cutshape.quadrature.rules import Array
 
-_WINDOW = int(_P("WIN", 5))
-_MOMENTUM = _P("MOM", 0.5)
-_SHORTEST = _P("SHORT", 1 / 32)
+_WINDOW = 6
+_MOMENTUM = 0.5
+_SHORTEST = 1 / 32
 _FEASIBLE = 1e-3
+_NOISE, _JUMP = 0.01, 0.5
+"""The loss that any step may bring, and that a short one may, in the units of a gain."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class NullSpace(Method):
     """Null-space gradient descent with momentum and a line search.
 
+    A step is judged by its gain: the fall of the Lagrangian, over what moving the whole
+    interface by one cell could change. A long step must not lose. A short one may, since the
+    objective jumps when a thin member parts, however short the step.
+
     Args:
         step: The furthest that the interface moves in one iteration, in local cells.
-        tolerance: The run has converged when the constraints hold and an iteration gains, on
-            average, less than this share of what moving the whole interface by a cell changes.
+        tolerance: The run has converged when the constraints hold and six iterations gain
+            less than this each.
+        smoothing: The strength of a surface tension that closes gaps thinner than a cell. At a
+            radius of one cell it is this share of the mean sensitivity. It is not part of the
+            reported objective.
         extension: A part from `cutshape.levelset`.
         motion: Likewise.
         reinitialisation: Likewise.
     """
 
-    step: float = _P("STEP", 0.4)
-    tolerance: float = _P("TOL", 5e-4)
-    extension: Callable[..., fem.Function] = Hilbertian(length=_P("LEN", 2.0))
+    step: float = 0.4
+    tolerance: float = 2e-4
+    smoothing: float = 0.1
+    extension: Callable[..., fem.Function] = Hilbertian(length=2.0)
     motion: Callable[..., None] = NodalUpdate()
     reinitialisation: Callable[..., None] = Redistance(width=1.25)
 
     def __post_init__(self) -> None:
-        check_positive(self, "step", "tolerance")
+        check_positive(self, "step", "tolerance", *(["smoothing"] if self.smoothing != 0 else []))
         self._check_parts()
 
     def _advance(self, model: Model, point: Point, state: State) -> Outcome:
-        gradients = model.gradients()
+        gradients, perimeter = model.gradients(), model.perimeter.value()
+        tension = self.smoothing * model.per_cell(gradients)[0] / (perimeter or np.inf)
+        gradients[0] += tension * model.perimeter.gradient(model.phi).array
         # Weighting by h makes the speed in cells per step the same on coarse and fine cells.
         speeds = np.array([model.h * self._speed(model, model.h * g) for g in gradients])
         per_cell = model.per_cell(gradients)
@@ -62,38 +74,30 @@ class NullSpace(Method):
         failure = ""
         while step >= _SHORTEST * self.step:
             shift, nu, t = direction.shift(step, carried)
-            expected = point.excess - model.products(gradients[1:], shift)
             try:
-                trial = self._try(model, point, shift, step, direction, gradients, expected, nu)
+                trial = self._try(model, point, direction, shift, nu, step)
                 failure = _broken(model, point, trial, slack)
             except SolveError as error:
                 failure = str(error)
             if not failure:
-                gain = t * (point.objective - trial.objective) + nu @ (point.excess - trial.excess)
-                if _P("DEBUG", 0):
-                    print(
-                        "   try",
-                        step,
-                        gain / (t * per_cell[0]),
-                        model.products(t * gradients[0] + nu @ gradients[1:], shift)
-                        / (t * per_cell[0]),
-                    )
-                if gain > -_P("SLACK", 0) * t * per_cell[0]:
-                    gains = [*state.numbers.get("gains", []), gain / (t * per_cell[0] or np.inf)][
-                        -_WINDOW:
-                    ]
-                    state.numbers |= {"step": step * _P("GROW", 1.2), "gains": gains}
-                    state.numbers["multipliers"] = (nu / (t or np.inf)).tolist()
-                    state.fields["shift"] = shift
-                    if (
-                        len(gains) == _WINDOW
-                        and np.mean(gains) < self.tolerance
-                        and feasible(trial)
-                    ):
+                unit = t * per_cell[0] + np.abs(nu) @ per_cell[1:] or np.inf
+                fall = point.objective - trial.objective
+                fall += tension * (perimeter - model.perimeter.value())
+                gain = float(t * fall + nu @ (point.excess - trial.excess)) / unit
+                if gain > -(_JUMP if step <= 0.3 * self.step else _NOISE):
+                    promised = model.products(t * gradients[0] + nu @ gradients[1:], shift) / unit
+                    good = gain > 0.1 * promised or not feasible(trial)
+                    following = max(step * (1.2 if good else 0.7), 0.1 * self.step)
+                    gains = [*state.numbers.get("gains", []), gain][-_WINDOW:]
+                    state.numbers = {"step": self.step if gain < -_NOISE else following}
+                    state.numbers["gains"] = gains
+                    state.fields["shift"] = shift * (gain > 0)
+                    steady = np.ptp(np.cumsum([0, *gains])) < _WINDOW * self.tolerance
+                    if len(gains) == _WINDOW and steady and feasible(trial):
                         return Outcome(trial, step, "the objective has stopped falling", True)
                     return Outcome(trial, step)
             model.restore(point)
-            step, carried = step * _P("CUT", 0.5), 0 * carried
+            step, carried = step / 2, 0 * carried
         if failure:
             return Outcome(None, reason=f"even the shortest step fails: {failure}")
         if feasible(point):
@@ -101,32 +105,24 @@ class NullSpace(Method):
         return Outcome(None, reason="no step improves the design, and a constraint is not met")
 
     def _try(
-        self,
-        model: Model,
-        point: Point,
-        shift: Array,
-        step: float,
-        direction: Direction,
-        gradients: Array,
-        expected: Array,
-        nu: Array,
+        self, model: Model, point: Point, direction: Direction, shift: Array, nu: Array, step: float
     ) -> Point:
+        """Move, reinitialise, put right the constraints that need no solve, and evaluate."""
         values = model.phi.x.array
         self._move(model, point.phi, shift)
         model.kept.clamp(values)
         model.drop_islands()
-        # Reinitialising moves the interface a little. A short step gets only a share of that,
-        # or no line search could end.
-        moved = values.copy()
         self.reinitialisation(model.phi)
-        values += (1 - min(1, (step / self.step) * _P("BLEND", 1))) * (moved - values)
         model.kept.clamp(values)
 
         rows = np.flatnonzero(model.cheap & (model.equality | (nu > 0)))
-        speeds = direction.speeds[1 + rows]
-        inverse = np.linalg.pinv(model.products(gradients[1 + rows], speeds))
+        gradients, speeds = direction.gradients[1 + rows], direction.speeds[1 + rows]
+        expected = point.excess[rows] - model.products(gradients, shift)
+        sizes = np.maximum(model.per_cell(gradients), 1e-100)
+        gradients, speeds = gradients / sizes[:, None], speeds / sizes[:, None]
+        inverse = np.linalg.pinv(model.products(gradients, speeds))
         for _ in range(2 if len(rows) else 0):
-            correction = (inverse @ (model.excess(rows) - expected[rows])) @ speeds
+            correction = (inverse @ ((model.excess(rows) - expected) / sizes)) @ speeds
             size = largest(model.comm, correction / model.h)
             values -= correction * min(1.0, step / 2 / (size or 1.0))
         with warnings.catch_warnings():
