@@ -142,10 +142,9 @@ class BoundaryWeights(Weights):
     def density(self) -> ufl.core.expr.Expr:
         """The component that belongs to the facet being integrated over."""
         normal = ufl.classes.ReferenceNormal(self.cut.mesh)
-        density = self[0]
-        for axis in range(self.cut._grid.dim):
-            density = ufl.conditional(normal[axis] < -0.5, self[axis + 1], density)
-        return density
+        facets = [normal[0] > 0.25, *(component < -0.5 for component in normal)]
+        # FFCx fails on a conditional between two test functions, so each is multiplied instead.
+        return sum(ufl.conditional(here, 1.0, 0.0) * self[f] for f, here in enumerate(facets))
 
     def support(self) -> tuple[NDArray[Any], NDArray[Any], Clipped]:
         grid, state = self.cut._grid, self.cut._state
