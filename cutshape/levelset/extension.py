@@ -10,7 +10,9 @@ import ufl
 from dolfinx import fem, la
 from numpy.typing import NDArray
 
+from cutshape.errors import InputError
 from cutshape.levelset.part import check_positive, grid_of, once
+from cutshape.parallel import anywhere
 from cutshape.solve.operator import Operator
 from cutshape.solve.unknowns import Unknowns
 from cutshape.timing import timed
@@ -44,6 +46,8 @@ class Hilbertian:
         """The speed for a gradient. ``kept`` marks the local dofs of phi at which it is zero."""
         grid = grid_of(phi)
         fixed = np.zeros(len(phi.x.array), dtype=bool) if kept is None else np.asarray(kept)
+        if anywhere(grid.comm, fixed.dtype != bool or fixed.shape != phi.x.array.shape):
+            raise InputError("kept must hold a truth value for each entry of phi.x.array.")
         digests = grid.comm.allgather(hashlib.sha256(fixed.tobytes()).digest())
         operator = once(grid, (repr(self), *digests), lambda: self._operator(phi, fixed))
         solver = operator.solver()

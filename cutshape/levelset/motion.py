@@ -4,11 +4,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import ufl
 from dolfinx import fem
 
+from cutshape.errors import InputError
+from cutshape.geometry.grid import Grid
 from cutshape.levelset.part import check_positive, grid_of, once, unit
-from cutshape.parallel import largest
+from cutshape.parallel import anywhere, largest
+from cutshape.quadrature.rules import Array
 from cutshape.solve.linear import LinearProblem
 from cutshape.timing import timed
 
@@ -25,7 +29,7 @@ class NodalUpdate:
 
     def __call__(self, phi: fem.Function, speed: fem.Function, time: float) -> None:
         """Move ``phi`` in place."""
-        phi.x.array[:] -= time * speed.x.array
+        phi.x.array[:] -= _distances(grid_of(phi), phi, speed, time)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,10 +61,11 @@ class Transport:
         """Move ``phi`` in place."""
         grid = grid_of(phi)
         _ = grid.interior  # refuses a mesh without ghost cells
+        distances = _distances(grid, phi, speed, time)
         problem, start, last, shift, peak = once(grid, repr(self), lambda: self._problem(phi))
         start.x.array[:] = phi.x.array / (largest(grid.comm, phi.x.array) or 1)
         last.x.array[:] = phi.x.array
-        shift.x.array[:] = grid.shared(speed.x.array) * time / (2 * self.steps)
+        shift.x.array[:] = distances / (2 * self.steps)
         peak.value = largest(grid.comm, shift.x.array)
         for _ in range(self.steps):
             # Crank-Nicolson is half an implicit step, continued in a straight line.
@@ -82,3 +87,14 @@ class Transport:
         middle = fem.Function(V, name="transport")
         problem = LinearProblem(a, last * v * ufl.dx, u=middle, petsc_options=options)
         return problem, start, last, shift, peak
+
+
+def _distances(grid: Grid, phi: fem.Function, speed: fem.Function, time: float) -> Array:
+    """``time * speed`` at the vertices, checked. Collective."""
+    V = getattr(speed, "function_space", None)
+    if V is None or V.mesh is not grid.mesh or V.ufl_element() != phi.ufl_element():
+        raise InputError("The speed must be a Function in the space of phi. Interpolate it there.")
+    distances = grid.shared(speed.x.array) * time
+    if anywhere(grid.comm, ~np.isfinite(distances)):
+        raise InputError("The speed and the time must be finite.")
+    return distances
