@@ -17,7 +17,7 @@ def test_spaces(a: Any) -> list[fem.FunctionSpace]:
     """The test space of each row of a bilinear form or of a table of them."""
     rows = a if isinstance(a, Sequence) else [a]
     tests = [
-        (index, argument)
+        ((index, argument.part() or 0), argument)
         for index, row in enumerate(rows)
         for form in (row if isinstance(row, Sequence) else [row])
         if isinstance(form, ufl.Form)
@@ -26,7 +26,8 @@ def test_spaces(a: Any) -> list[fem.FunctionSpace]:
     ]
     if not tests:
         check_form(a, 2, "a")
-    return [test.ufl_function_space() for _, test in dict.fromkeys(tests)]
+    ordered = sorted(dict.fromkeys(tests), key=lambda entry: entry[0])
+    return [test.ufl_function_space() for _, test in ordered]
 
 
 def rows_of(forms: Any, spaces: Sequence[fem.FunctionSpace], what: str) -> list[ufl.Form]:

@@ -138,9 +138,11 @@ def test_a_body_that_can_turn_about_a_pin_is_refused():
         problem.solve()
 
 
-@pytest.mark.parametrize("kind", [Heat, Solid])
+@pytest.mark.parametrize(("kind", "modulus"), [(Heat, 1.0), (Solid, 0.5769 + 0.3846)])
 @pytest.mark.parametrize("depth", [1e-3, 1e-6, 1e-14])
-def test_a_floating_speck_changes_nothing(kind, depth):
+def test_a_floating_speck_changes_nothing(kind, modulus, depth):
+    """Under a unit load, the spring of the speck stretches by no more than 1 / modulus."""
+
     def speckled(x):
         speck = ball(2, depth / 16, (0.75, 0.5))(x)
         return np.minimum(x[0] - 0.3, speck)
@@ -151,7 +153,7 @@ def test_a_floating_speck_changes_nothing(kind, depth):
     band = found.function_space.tabulate_dof_coordinates()[:, 0] < 0.5
     band = band.repeat(found.function_space.dofmap.bs)
     assert_close(found.x.array[band], expected.x.array[band], 1e-9)
-    assert largest(found.x.array) < 1.01
+    assert largest(found.x.array) < 1.01 / modulus
 
 
 def test_a_load_outside_the_phase_is_reported():
