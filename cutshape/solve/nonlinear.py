@@ -22,6 +22,8 @@ from cutshape.solve.system import System
 from cutshape.timing import counts
 
 _NEWTON = {"snes_rtol": 1e-12, "snes_stol": 1e-8, "snes_max_it": 30}
+# A good step that bends a slender member raises the residual, so backtracking would crawl.
+_FULL_STEPS, _BACKTRACKING = "basic", "bt"
 _SMALLEST_INCREMENT = 1 / 256
 
 
@@ -29,8 +31,9 @@ class NonlinearProblem(Problem):
     """Find u with F(u; v) = 0 for all v, on whatever the level set currently is. Collective.
 
     Newton's method starts from the last solution, continued into any cells that the phase has
-    gained. If it fails, the load is applied in increments from the values that ``u`` had before
-    the first solve, unless ``snes_max_it`` is given.
+    gained. It takes full steps, and if those fail it tries again with a line search. After that,
+    unless an iteration limit is given, the load is applied in increments from the values that
+    ``u`` had before the first solve.
 
     Args:
         F: A linear form, or a list of blocks.
@@ -71,7 +74,7 @@ class NonlinearProblem(Problem):
             self._first_guess = before
         start = unknowns.extended(before, 3) if self._solved else before
         try:
-            state = _Newton(self).run(start, unknowns.prescribed(), 0.0)
+            state = self._at_once(start)
         except SolveError:
             if {"snes_max_it", "ksp_max_it"} & set(self._options):
                 raise
@@ -81,6 +84,15 @@ class NonlinearProblem(Problem):
         load = np.nan_to_num(unknowns.assemble(self._residual), posinf=0.0, neginf=0.0)
         self._check_load(self._system, load)
         return np.where(self._system.free | unknowns.fixed, state, 0.0)
+
+    def _at_once(self, start: Array) -> Array:
+        prescribed = self._unknowns.prescribed()
+        try:
+            return _Newton(self).run(start, prescribed, 0.0)
+        except SolveError:
+            if {"snes_type", "snes_linesearch_type"} & set(self._options):
+                raise
+        return _Newton(self, _BACKTRACKING).run(start, prescribed, 0.0)
 
     def _in_increments(self, start: Array) -> Array:
         """Follow F(u) = (1 - t) F(start) from t = 0 to 1, and the Dirichlet values likewise."""
@@ -116,8 +128,8 @@ class _Newton:
 
     _solver: Solver
 
-    def __init__(self, problem: NonlinearProblem) -> None:
-        self._problem, self._unknowns = problem, problem._unknowns
+    def __init__(self, problem: NonlinearProblem, search: str = _FULL_STEPS) -> None:
+        self._problem, self._unknowns, self._search = problem, problem._unknowns, search
         self._error: SolveError | None = None
 
     def run(self, start: Array, prescribed: Array, offset: Array | float) -> Array:
@@ -137,6 +149,8 @@ class _Newton:
         snes = PETSc.SNES().create(unknowns.comm)
         prefix = problem._prefix
         given = {k: v for k, v in problem._options.items() if k.startswith("snes_")}
+        if "snes_type" not in given:
+            given.setdefault("snes_linesearch_type", self._search)
         try:
             snes.setOptionsPrefix(prefix)
             snes.setFunction(self._residual, residual)

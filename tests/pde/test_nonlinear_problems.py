@@ -17,6 +17,7 @@ from pde_models import (
     fixed,
     holed,
     lagrange,
+    largest,
     mixed,
     side,
 )
@@ -80,6 +81,27 @@ def test_a_large_load_is_applied_in_increments():
         stepped.weight.value = load
         stepped.problem.solve()
     assert_close(Rubber(cut, weight).problem.solve().x.array, stepped.u.x.array, 1e-9)
+
+
+def test_a_slender_beam_bends_in_a_few_steps():
+    rubber = Rubber(cut_box(2, 16, beam), 0.03)
+    with counted() as events:
+        rubber.problem.solve()
+    assert largest(rubber.u.x.array) > 0.2
+    assert events["Newton steps"] < 10
+
+
+def test_steps_that_overshoot_are_shortened_unless_the_user_chose_the_search():
+    """Newton's full steps for atan(u - r) = 0 diverge from further than 1.392 from r."""
+    phase = cut_box(2, 4, lambda x: x[0] - 0.6).inside
+    u = fem.Function(lagrange(phase.cut.mesh))
+    F = ufl.atan(u - 2) * ufl.TestFunction(u.function_space) * phase.dx(degree=2)
+    limit = {"snes_max_it": 10}
+    with pytest.raises(SolveError):
+        options = limit | {"snes_linesearch_type": "basic"}
+        cutshape.NonlinearProblem(F, u, petsc_options=options).solve()
+    cutshape.NonlinearProblem(F, u, petsc_options=limit).solve()
+    assert_nodal(u, lambda x: 2 + 0 * x[0], phase)
 
 
 def test_a_warm_start_survives_a_move_of_the_interface():
