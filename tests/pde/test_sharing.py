@@ -120,8 +120,9 @@ def test_a_new_design_compiles_nothing():
 
 
 def test_the_last_good_design_still_has_its_gradient_after_a_failed_solve():
+    """The first design has 17 unknowns, so conjugate gradients finish within the limit."""
     options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_max_it": 25}
-    heat = Heat(cut_box(2, 16, lambda x: x[0] - 0.1), petsc_options=options)
+    heat = Heat(cut_box(2, 16, lambda x: x[0] - 0.05), petsc_options=options)
     heat.compliance.value()
     good = heat.phi.x.array.copy()
     heat.phi.interpolate(holed(2))
