@@ -23,6 +23,17 @@ MULTIGRID: Options = {
     "pc_gamg_esteig_ksp_max_it": 10,
     "mg_levels_ksp_max_it": 1,
 }
+# Smoothing six rigid modes costs more than the iterations that it saves. Plain aggregates need
+# an exact coarse solve, or a W-cycle.
+PLAIN_AGGREGATES: Options = {
+    "pc_gamg_agg_nsmooths": 0,
+    "pc_gamg_threshold": 0.02,
+    "pc_gamg_coarse_eq_limit": 20_000,
+    "pc_mg_cycle_type": "w",
+    "mg_coarse_pc_type": "cholesky",
+    "mg_coarse_pc_factor_mat_solver_type": "mumps",
+    "mg_coarse_mat_mumps_icntl_24": 1,
+}
 
 
 def direct(system: System) -> Options:
@@ -56,7 +67,11 @@ def iterative(system: System) -> Options | None:
         for field in fields:
             options |= _split(field, MULTIGRID)
         return options | GMRES | {"pc_type": "fieldsplit", "pc_fieldsplit_type": "multiplicative"}
-    return options | MULTIGRID | krylov(system)
+    space = system.unknowns.spaces[0]
+    solid = system.matrix.getBlockSize() == space.mesh.geometry.dim == 3 and system.symmetric
+    if solid and space.ufl_element().degree == 1 and PETSc.Sys.hasExternalPackage("mumps"):
+        options |= PLAIN_AGGREGATES
+    return MULTIGRID | options | krylov(system)
 
 
 def krylov(system: System) -> Options:
@@ -73,6 +88,12 @@ def _split(field: int, options: Options) -> Options:
 def _elliptic(system: System, field: int) -> bool:
     positive = not anywhere(system.comm, system.diagonal(field) <= 0)
     return positive and system.unknowns.fields[field].nodal
+
+
+def elliptic_fields(system: System) -> list[int]:
+    """The fields that multigrid can serve."""
+    pressure = pressure_of(system)
+    return [i for i in range(len(system.blocks)) if i != pressure and _elliptic(system, i)]
 
 
 def pressure_of(system: System) -> int | None:
@@ -110,23 +131,25 @@ def schur_complement(system: System, pressure: int) -> PETSc.Mat:
 
 
 def attach_rigid_modes(system: System, index: int) -> None:
-    """Tell multigrid of the translations and rotations of a vector field."""
+    """Tell multigrid of a field's constants and, if it is a displacement, of its rotations."""
     field, matrix, comm = system.unknowns.fields[index], system.blocks[index][index], system.comm
-    dim = field.space.mesh.geometry.dim
-    if not field.nodal or matrix.getBlockSize() != dim:
+    dim, scale = field.space.mesh.geometry.dim, system.scale_of(index)
+    if not field.nodal or not matrix.getSize()[0]:
         return
-    points = field.points[system.nodes[index]]
-    count = max(total(comm, len(points)), 1)
-    points = points - [total(comm, axis) / count for axis in points.T]
-    points /= largest(comm, points) or 1
-    modes = [np.broadcast_to(unit, points.shape) for unit in np.eye(dim)]
-    for i, j in combinations(range(dim), 2):
-        modes.append(np.zeros_like(points))
-        modes[-1][:, i], modes[-1][:, j] = -points[:, j], points[:, i]
+    size = matrix.getBlockSize()
+    modes = [np.tile(unit, scale.size // size).reshape(scale.shape) for unit in np.eye(size)]
+    if size == dim:
+        points = field.points[system.nodes[index]]
+        count = total(comm, len(points))
+        points = points - [total(comm, axis) / count for axis in points.T]
+        points /= largest(comm, points) or 1
+        for i, j in combinations(range(dim), 2):
+            modes.append(np.zeros_like(points))
+            modes[-1][:, i], modes[-1][:, j] = -points[:, j], points[:, i]
     vectors: list[PETSc.Vec] = []
     for mode in modes:
         vector = matrix.createVecRight()
-        vector.array[:] = mode.ravel()
+        vector.array[:] = (mode / scale).ravel()
         for earlier in vectors:
             vector.axpy(-vector.dot(earlier), earlier)
         vector.normalize()

@@ -69,13 +69,15 @@ class Solver:
 
         ``guess`` makes a starting vector, and is called only if the method can use one.
         """
-        load = load * self.system.scale
-        size = largest(self.system.comm, load)
-        if size == 0:
+        if largest(self.system.comm, load) == 0:
             return np.zeros_like(load)
         transpose = transpose and not self.system.symmetric
-        if not self._ksps:
+        if not self._options:
             self._options = self._choose()
+            if "gamg" in self._options.values() and "ksp_atol" not in self._given:
+                self.system.scale_nodes(recipes.elliptic_fields(self.system))
+        load = load * self.system.scale
+        size = largest(self.system.comm, load)
         result, failure = self._attempt(load, guess, transpose, size)
         chosen = set(_CHOICES) & set(self._given)
         if failure and not chosen and self._options.get("pc_type") not in _FACTORISATIONS:
@@ -165,7 +167,7 @@ class Solver:
         matrix = system.matrix
         if system.nested and kind != "fieldsplit":
             matrix = self._keep(matrix.convert("aij", PETSc.Mat()))
-        if kind not in _FACTORISATIONS:
+        if kind not in (*_FACTORISATIONS, "jacobi"):
             for field in range(len(system.blocks)):
                 recipes.attach_rigid_modes(system, field)
         if transpose:

@@ -152,6 +152,29 @@ class System:
             else self.blocks[0][0]
         )
 
+    def scale_nodes(self, fields: list[int]) -> None:
+        """Even out the positive diagonals of some fields, node by node. Collective.
+
+        The rows of a tiny cut would otherwise mislead multigrid's estimates of eigenvalues.
+        """
+        vectors = [row[i].createVecLeft() for i, row in enumerate(self.blocks)]
+        for i, vector in enumerate(vectors):
+            size = self.unknowns.fields[i].positions.shape[1]
+            means = self.diagonal(i).reshape(-1, size).mean(axis=1)
+            vector.array[:] = np.repeat(means**-0.5, size) if i in fields else 1.0
+        for i, j in np.ndindex(len(vectors), len(vectors)):
+            if self.blocks[i][j] is not None:
+                self.blocks[i][j].diagonalScale(vectors[i], vectors[j])
+        self.scale *= np.concatenate([vector.array_r for vector in vectors])
+        for vector in vectors:
+            vector.destroy()
+
+    def scale_of(self, field: int) -> Array:
+        """One field's part of `scale`, shape (nodes, block size)."""
+        widths = [field.positions.shape[1] for field in self.unknowns.fields]
+        ends = np.cumsum([len(nodes) for nodes in self.nodes] * np.array(widths))
+        return np.split(self.scale, ends)[field].reshape(-1, widths[field])
+
     def restrict(self, stacked: Array) -> Array:
         """This rank's part of a vector of the matrix."""
         return np.where(self.free[self._positions], stacked[self._positions], 0.0)
