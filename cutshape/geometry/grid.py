@@ -11,6 +11,7 @@ from dolfinx import fem, la, mesh
 from numpy.typing import NDArray
 
 from cutshape.errors import InputError
+from cutshape.geometry.release import release_meshes
 from cutshape.parallel import anywhere, exchange
 
 
@@ -52,6 +53,7 @@ class Grid:
     def of(space: fem.FunctionSpace) -> "Grid":
         """The grid of a space, made once."""
         if not hasattr(space, "_cutshape_grid"):
+            release_meshes()
             space._cutshape_grid = Grid(space)
         grid: Grid = space._cutshape_grid
         return grid

@@ -92,6 +92,10 @@ class Measure:
                 raise InputError(
                     f"The subdomain_data of {self.name} must be MeshTags of dimension {dim}."
                 )
+            if subdomain_data.topology is not self.cut.mesh.topology._cpp_object:
+                raise InputError(
+                    f"The subdomain_data of {self.name} is from another mesh. Tag the level set's."
+                )
             result = replace(result, tags=subdomain_data)
         if subdomain_id is not None:
             ids = np.atleast_1d(subdomain_id)

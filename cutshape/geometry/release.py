@@ -1,0 +1,30 @@
+"""Freeing meshes that are no longer used, before MPI runs out of communicators."""
+
+import gc
+from functools import singledispatchmethod
+from itertools import count
+
+from ufl.corealg.dag_traverser import DAGTraverser
+
+_PERIOD = 32
+_calls = count(1)
+
+
+def release_meshes() -> None:
+    """Call for each new grid: now and then it frees the dead ones.
+
+    A cut mesh holds about ten of MPICH's 2,048 communicators, and its objects refer to each
+    other, so it waits for a full collection, which Python seldom starts.
+    """
+    if next(_calls) % _PERIOD == 0:
+        _forget_traversers(DAGTraverser)
+        gc.collect()
+
+
+def _forget_traversers(kind: type) -> None:
+    """Empty a cache in which Python 3.13.0 keeps alive whatever UFL has differentiated."""
+    for method in vars(kind).values():
+        if isinstance(method, singledispatchmethod):
+            getattr(method, "_method_cache", {}).clear()
+    for subclass in kind.__subclasses__():
+        _forget_traversers(subclass)
