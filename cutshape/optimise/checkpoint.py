@@ -1,12 +1,15 @@
 """Checkpoints: one file that any number of ranks can write and read.
 
-Format 1 is the line ``cutshape checkpoint``, one line of JSON, and then a table with a row for
-each vertex, in no particular order. A row is a little-endian uint64 key, which identifies the
-vertex whatever the partition, and then a float64 for each name in the header's ``fields``.
+Format 1 is the line ``cutshape checkpoint``, one line of JSON, a line with a checksum, and then a
+table with a row for each vertex, in no particular order. A row is a little-endian uint64 key,
+which identifies the vertex whatever the partition, and then a float64 for each name in the
+header's ``fields``. The checksum, in 16 hexadecimal digits, is the CRC-32 of the JSON line plus
+the sum of the table's 64-bit words.
 """
 
 import json
 import os
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -33,20 +36,27 @@ def save(path: Path, grid: Grid, header: dict[str, Any], fields: dict[str, Array
     table = np.empty(grid.num_vertices, _row(len(fields)))
     table["key"] = _keys(grid)
     table["values"] = np.column_stack([values[: len(table)] for values in fields.values()])
-    checksum = sum(grid.comm.allgather(_checksum(table))) % 2**64
     described = {"format": FORMAT, "mesh": _describe(grid), "fields": list(fields)}
-    text = json.dumps(described | {"checksum": checksum} | header)
-    write_in_parts(grid.comm, path, _MAGIC + text.encode() + b"\n", table)
+    line = json.dumps(described | header).encode() + b"\n"
+    checksum = (zlib.crc32(line) + _summed(grid, table)) % 2**64
+    write_in_parts(grid.comm, path, _MAGIC + line + b"%016x\n" % checksum, table)
 
 
 def load(path: Path, grid: Grid) -> tuple[dict[str, Any], dict[str, Array]]:
     """The header and the fields of a checkpoint of this mesh. Collective."""
     comm, doing = grid.comm, f"Reading the checkpoint '{path}'"
-    header, offset = on_root(comm, doing, lambda: _header(path), InputError)
+    header, offset, checksum = on_root(comm, doing, lambda: _header(path), InputError)
     theirs, ours = header["mesh"], _describe(grid)
+    row = _row(len(header["fields"]))
+    start, stop = (theirs["vertices"] * rank // comm.size for rank in (comm.rank, comm.rank + 1))
+    with together(comm, doing, InputError):
+        table = np.fromfile(path, row, stop - start, offset=offset + start * row.itemsize)
+    if _summed(grid, table) != checksum:
+        raise _damaged(path)
+
     foreign = InputError(
         f"The checkpoint '{path}' is from another mesh: it has {_words(theirs)}, and this mesh "
-        f"has {_words(ours)}. Use the same mesh, with the same vertices and cells."
+        f"has {_words(ours)}. Use the same mesh: the same vertices, joined in the same way."
     )
     same_size = all(theirs[key] == ours[key] for key in ("vertices", "cells"))
     extent = np.ptp(grid.box, axis=0).max()
@@ -54,13 +64,6 @@ def load(path: Path, grid: Grid) -> tuple[dict[str, Any], dict[str, Array]]:
         raise foreign
     if np.abs(theirs["box"] - grid.box).max() > 1e-9 * extent:
         raise foreign
-
-    row = _row(len(header["fields"]))
-    start, stop = (theirs["vertices"] * rank // comm.size for rank in (comm.rank, comm.rank + 1))
-    with together(comm, doing, InputError):
-        table = np.fromfile(path, row, stop - start, offset=offset + start * row.itemsize)
-    if sum(comm.allgather(_checksum(table))) % 2**64 != header["checksum"]:
-        raise _damaged(path)
 
     # Stored rows and requests for them meet on the rank that their key names.
     def sent(rows: NDArray[Any], keys: NDArray[np.uint64]) -> tuple[NDArray[Any], Any, Any]:
@@ -85,6 +88,8 @@ def load_design(path: PathLike, mesh: Mesh) -> fem.Function:
         path: The run's output folder, or the checkpoint file in it.
         mesh: The mesh of that run, on any number of ranks.
     """
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"load_design takes a path and then a mesh, not {type(path).__name__}.")
     phi = level_set(mesh, lambda x: 0.0)
     file = Path(path).expanduser()
     file = mesh.comm.bcast(file / FILE_NAME if file.is_dir() else file)
@@ -92,25 +97,29 @@ def load_design(path: PathLike, mesh: Mesh) -> fem.Function:
     return phi
 
 
-def _header(path: Path) -> tuple[dict[str, Any], int]:
+def _header(path: Path) -> tuple[dict[str, Any], int, int]:
+    """The header, where the table starts, and what its words must add up to."""
     if not path.is_file():
         raise InputError(f"There is no checkpoint '{path}'. A run with output=... writes one.")
     with path.open("rb") as file:
         if file.read(len(_MAGIC)) != _MAGIC:
             raise InputError(f"'{path}' is not a cutshape checkpoint.")
         try:
-            header = json.loads(file.readline())
+            header = json.loads(line := file.readline())
             if header["format"] > FORMAT:
                 raise InputError(
                     f"The checkpoint '{path}' has format {header['format']}, which is newer than "
                     f"format {FORMAT} of this cutshape. Upgrade cutshape to open it."
                 )
             size = header["mesh"]["vertices"] * _row(len(header["fields"])).itemsize
-        except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError) as error:
+            checksum = (int(file.readline(17), 16) - zlib.crc32(line)) % 2**64
+        except InputError:
+            raise
+        except (ValueError, KeyError, TypeError) as error:
             raise _damaged(path) from error
         if os.fstat(file.fileno()).st_size != file.tell() + size:
             raise _damaged(path)
-        return header, file.tell()
+        return header, file.tell(), checksum
 
 
 def _damaged(path: Path) -> InputError:
@@ -121,8 +130,8 @@ def _row(fields: int) -> np.dtype[Any]:
     return np.dtype([("key", "<u8"), ("values", "<f8", (fields,))])
 
 
-def _checksum(table: NDArray[Any]) -> int:
-    return int(table.view("<u8").sum(dtype=np.uint64))
+def _summed(grid: Grid, table: NDArray[Any]) -> int:
+    return int(sum(grid.comm.allgather(int(table.view("<u8").sum(dtype=np.uint64)))) % 2**64)
 
 
 def _describe(grid: Grid) -> dict[str, Any]:

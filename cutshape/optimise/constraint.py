@@ -33,6 +33,8 @@ class Constraint:
             raise InputError(
                 f"A Constraint takes a cutshape.Functional, not {type(self.functional).__name__}."
             )
+        if not isinstance(self.name, str | None):
+            raise InputError(f"The name of a Constraint must be a string, not {self.name!r}.")
         given = [bound for bound in (self.equals, self.lower, self.upper) if bound is not None]
         if not given or (self.equals is not None and len(given) > 1):
             raise InputError("A Constraint takes either equals, or one or both of lower and upper.")

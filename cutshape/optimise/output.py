@@ -17,8 +17,9 @@ from cutshape.optimise.history import Iteration, as_csv
 from cutshape.optimise.model import Model
 from cutshape.parallel import on_root
 
+_DESIGN = re.compile(r"design(\.png|\.pvtu|(_p\d+)?\.vtu)")
 _RESULT = re.compile(
-    r"checkpoint\.cutshape|history\.(csv|png)|series\.pvd|frames|design(\.png|.*\.p?vtu)"
+    rf"checkpoint\.cutshape|history\.(csv|png)|series\.pvd|frames|{_DESIGN.pattern}"
 )
 
 
@@ -59,7 +60,8 @@ class Output:
             names = (self.folder / f"earlier-{n}" for n in count(1))
             target = next(name for name in names if not name.exists())
             target.mkdir()
-            for path in found:
+            # The checkpoint goes first: a job killed here must not resume without its frames.
+            for path in sorted(found, key=lambda path: path != self.checkpoint):
                 path.rename(target / path.name)
             return target
 
@@ -90,9 +92,16 @@ class Output:
                 if not element.is_mixed and not element.is_quadrature:
                     fields[name if part is state else f"{name}_{k}"] = part
         self.frame(history[-1].iteration)
+        self._on_root(self._remove_design)
         write_vtk(self.folder / "design", self._phase, fields)
         plot(self._phase, path=self.folder / "design.png")
         self._on_root(lambda: self._draw(history))
+
+    def _remove_design(self) -> None:
+        """An earlier stage of this run, on other ranks, left files that none would replace."""
+        for path in list(self.folder.iterdir()):
+            if _DESIGN.fullmatch(path.name):
+                path.unlink()
 
     def _draw(self, history: list[Iteration]) -> None:
         from matplotlib.figure import Figure

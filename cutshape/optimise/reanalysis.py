@@ -38,6 +38,8 @@ def reanalyse(
     carried = [tags] if isinstance(tags, mesh.MeshTags) else list(tags)
     if not all(isinstance(t, mesh.MeshTags) and t.dim >= dim - 1 for t in carried):
         raise InputError("tags must be a list of MeshTags on cells or facets.")
+    if any(t.topology is not phi.function_space.mesh.topology._cpp_object for t in carried):
+        raise InputError("tags must belong to the mesh of phi.")
     for _ in range(refinements):
         phi, carried = _refined(phi, carried)
     functional = build(phi, *carried)

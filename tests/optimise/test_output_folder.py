@@ -1,0 +1,91 @@
+"""What a run prints and leaves behind."""
+
+import csv
+import re
+from xml.etree import ElementTree
+
+from mpi4py import MPI
+
+import meshio
+import numpy as np
+import pytest
+from matplotlib.image import imread
+from problems import blob, cantilever, objectives, roundest, steps, stiffest
+
+comm = MPI.COMM_WORLD
+
+
+def pieces(path):
+    if path.suffix == ".vtu":
+        return [meshio.read(path)]
+    sources = ElementTree.parse(path).iter("Piece")
+    return [meshio.read(path.parent / piece.get("Source")) for piece in sources]
+
+
+def area_of(path):
+    corners = np.concatenate([m.points[m.cells_dict["triangle"], :2] for m in pieces(path)])
+    return abs(np.linalg.det(corners[:, 1:] - corners[:, :1])).sum() / 2
+
+
+def contents(folder):
+    return {p.relative_to(folder): p.read_bytes() for p in folder.rglob("*") if p.is_file()}
+
+
+@pytest.mark.mpi
+def test_the_folder_holds_the_history_the_frames_and_the_design(folder):
+    output = folder / "résultats" / "run 0.3"
+    result = stiffest(cantilever(), output=output, max_iterations=12).run()
+    design = "design.vtu" if comm.size == 1 else "design.pvtu"
+    names = {path.name for path in output.iterdir() if not path.name.startswith("design_p")}
+    expected = "checkpoint.cutshape history.csv history.png design.png series.pvd frames"
+    assert names == {design, *expected.split()}
+
+    rows = list(csv.DictReader((output / "history.csv").read_text().splitlines()))
+    assert ",".join(rows[0]) == "iteration,objective,area,step,seconds,evaluations,krylov"
+    assert [int(row["iteration"]) for row in rows] == list(range(13))
+    assert [float(row["objective"]) for row in rows] == objectives(result)
+
+    frames = list(ElementTree.parse(output / "series.pvd").iter("DataSet"))
+    numbers = [int(float(frame.get("timestep"))) for frame in frames]
+    assert numbers == [*range(11), 12]
+    for number, frame in zip(numbers, frames, strict=True):
+        area = float(rows[number]["area"])
+        assert area_of(output / frame.get("file")) == pytest.approx(area, rel=1e-5)
+    assert area_of(output / design) == pytest.approx(result.constraints[0], rel=1e-12)
+    assert all("displacement" in piece.point_data for piece in pieces(output / design))
+    assert all(imread(output / name).std() > 0.02 for name in ("design.png", "history.png"))
+
+
+@pytest.mark.mpi
+def test_rank_zero_prints_a_line_an_iteration_and_a_verdict(capsys):
+    result = roundest(blob(), max_iterations=2).run()
+    lines = capsys.readouterr().out.splitlines()
+    assert len(lines) == (4 if comm.rank == 0 else 0)
+    pattern = r"iteration +(\d+) +objective (\S+) +area (\S+) +step .* s/it  elapsed \d+:\d\d:\d\d"
+    for line, record in zip(lines[:3], result.history, strict=False):
+        shown = [float(number) for number in re.fullmatch(pattern, line).groups()]
+        expected = [record.iteration, record.objective, *record.constraints]
+        assert shown == pytest.approx(expected, rel=1e-5)
+    for line in lines[3:]:
+        assert re.fullmatch(r"Not converged after 2 iterations .*max_iterations \(2\)\.", line)
+
+
+@pytest.mark.mpi
+def test_an_earlier_run_is_moved_aside_whole_and_other_files_stay(folder, capsys):
+    roundest(blob(), output=folder, max_iterations=1).run()
+    first = contents(folder)
+    comm.barrier()
+    (folder / "design_by_hand.vtu").touch()
+    for area in (0.25, 0.3):
+        steps(roundest(blob(), area, output=folder), 0)
+    assert contents(folder / "earlier-1") == first
+    assert (folder / "earlier-2" / "checkpoint.cutshape").exists()
+    assert (folder / "design_by_hand.vtu").exists() and not (folder / "design.png").exists()
+    assert comm.rank > 0 or str(folder / "earlier-1") in capsys.readouterr().out
+
+
+def test_without_a_folder_nothing_is_written(folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    result = roundest(blob(), max_iterations=0).run()
+    assert (result.iterations, result.evaluations) == (0, 1)
+    assert not list(folder.iterdir())

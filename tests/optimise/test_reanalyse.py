@@ -1,0 +1,87 @@
+"""The same shape on a finer mesh."""
+
+from types import SimpleNamespace
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import mesh
+from problems import blob, rectangle, torsion
+
+import cutshape
+from cutshape import Cut, Functional, reanalyse
+
+
+def box(dim):
+    return rectangle(4, 4) if dim == 2 else mesh.create_unit_cube(MPI.COMM_WORLD, 4, 2, 2)
+
+
+@pytest.mark.mpi3
+@pytest.mark.parametrize("dim", [2, 3])
+def test_the_shape_is_unchanged_and_the_cells_are_smaller(dim):
+    p, seen = blob(box(dim), lambda x: np.sin(5 * x[0] + 3 * x[1] ** 2 - x[2]) - 0.2), []
+
+    def build(phi):
+        seen.append(phi.function_space.mesh.topology.index_map(dim).size_global)
+        return Functional(1 * Cut(phi).dGamma) * Functional(1 * Cut(phi).inside.dx)
+
+    assert reanalyse(build, p.phi) == pytest.approx((p.perimeter * p.area).value(), rel=1e-12)
+    assert seen == [p.phi.function_space.mesh.topology.index_map(dim).size_global * 4**dim]
+
+
+@pytest.mark.mpi3
+@pytest.mark.parametrize("dim", [2, 3])
+def test_cell_and_facet_tags_mark_the_same_places(dim):
+    msh = box(dim)
+    phi = cutshape.level_set(msh, lambda x: x[0] - 0.3)
+
+    def tagged(dim, marker):
+        return mesh.meshtags(msh, dim, mesh.locate_entities(msh, dim, marker), 7)
+
+    def right_places(phi, cells, facets):
+        fine = phi.function_space.mesh
+        for tags, marker in ((cells, lower_right), (facets, top_left)):
+            found, expected = tags.find(7), mesh.locate_entities(fine, tags.dim, marker)
+            assert fine.comm.allreduce(np.array_equal(found, expected), op=MPI.LAND)
+        ds = ufl.ds(7, domain=fine, subdomain_data=facets)
+        return Functional(1 * Cut(phi).inside.dx + 1 * ds)
+
+    def lower_right(x):
+        return (x[0] > 0.249) & (x[1] < 0.501)
+
+    def top_left(x):
+        return (x[0] < 0.751) & (x[1] > 0.999)
+
+    tags = [tagged(dim, lower_right), tagged(dim - 1, top_left)]
+    assert reanalyse(right_places, phi, tags=tags) == pytest.approx(0.3 + 0.75, rel=1e-12)
+
+
+@pytest.mark.mpi
+def test_a_state_converges_to_that_of_the_shape():
+    def square(x):
+        return np.maximum(abs(x[0] - 0.5), abs(x[1] - 0.5)) - 0.3
+
+    def build(phi):
+        return torsion(SimpleNamespace(phi=phi, cut=Cut(phi)))
+
+    crossed = mesh.create_unit_square(MPI.COMM_WORLD, 8, 8, diagonal=mesh.DiagonalType.crossed)
+    coarse, odd = cutshape.level_set(crossed, square), np.arange(1, 200, 2)
+    exact = 0.6**4 * (1 / 12 - 16 / np.pi**5 * (np.tanh(odd * np.pi / 2) / odd**5).sum())
+    errors = [abs(reanalyse(build, coarse, refinements=n) / exact - 1) for n in (0, 2)]
+    assert errors[1] < min(errors[0] / 8, 0.01)
+
+
+def test_bad_arguments_are_refused():
+    p, other = blob(), rectangle(4, 4)
+    foreign = mesh.meshtags(other, 2, np.arange(3, dtype=np.int32), 1)
+    for build, options, match in [
+        (lambda phi: 1.0, {}, "must return a Functional"),
+        (lambda phi: p.area, {}, "depend"),
+        (None, {"refinements": -1}, "refinements"),
+        (None, {"tags": [1]}, "MeshTags"),
+        (None, {"tags": [foreign]}, "mesh of phi"),
+    ]:
+        with pytest.raises(cutshape.CutShapeError, match=match):
+            reanalyse(build, p.phi, **{"refinements": 1} | options)
