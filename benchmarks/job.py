@@ -17,5 +17,8 @@ names = runpy.run_path(sys.argv[0], run_name="__main__")
 topology = names["msh"].topology
 kilobytes = MPI.COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 if MPI.COMM_WORLD.rank == 0:
-    size = {"cells": topology.index_map(topology.dim).size_global, "gigabytes": kilobytes * 1.024e-6}
+    size = {
+        "cells": topology.index_map(topology.dim).size_global,
+        "gigabytes": kilobytes * 1.024e-6,
+    }
     report.write_text(json.dumps(asdict(names["result"]) | size))

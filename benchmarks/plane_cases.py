@@ -30,7 +30,9 @@ class Case:
     cut_out: tuple[float, ...] | None = None
 
     def inside(self, *boxes: tuple[float, ...]) -> Callable:
-        shape = shapes.union(*(shapes.box(np.subtract(b[:2], 1e-9), np.add(b[2:], 1e-9)) for b in boxes))
+        shape = shapes.union(
+            *(shapes.box(np.subtract(b[:2], 1e-9), np.add(b[2:], 1e-9)) for b in boxes)
+        )
         return lambda x: shape(x) <= 0
 
     def start(self, comm: MPI.Comm = MPI.COMM_WORLD) -> fem.Function:
@@ -54,7 +56,9 @@ class Case:
             for i in components:
                 dofs = fem.locate_dofs_topological(V.sub(i), 1, facets)
                 bcs.append(fem.dirichletbc(0.0, dofs, V.sub(i)))
-        loaded = mesh.meshtags(msh, 1, mesh.locate_entities_boundary(msh, 1, self.inside(self.load)), 1)
+        loaded = mesh.meshtags(
+            msh, 1, mesh.locate_entities_boundary(msh, 1, self.inside(self.load)), 1
+        )
         lame = [fem.Constant(msh, value) for value in self.lame]
         a = physics.elasticity(u, v, solid, *lame, anchors=anchors)
         L = ufl.dot(fem.Constant(msh, self.traction), v) * ufl.ds(1, subdomain_data=loaded)

@@ -88,7 +88,9 @@ if not all(msh.comm.allreduce(len(facets)) for facets in (clamped, loaded)):
 # the term that pins any piece that is joined to no support.
 
 # %%
-phi = cutshape.level_set(msh, shapes.union(shapes.cosine_holes(4, 0.025), lambda x: 0.9 - radius(x)))
+phi = cutshape.level_set(
+    msh, shapes.union(shapes.cosine_holes(4, 0.025), lambda x: 0.9 - radius(x))
+)
 solid = cutshape.Cut(phi).inside
 
 V = fem.functionspace(msh, ("Lagrange", 1, (3,)))
