@@ -76,7 +76,9 @@ class Interface:
         crossings = (above * unit[ends[..., 0]] - below * unit[ends[..., 1]]) / (above - below)
 
         gradient, scale = _gradient(values[:, face], _hat_gradients(corners[:, face]))
-        sides = (crossings[:, 1:] - crossings[:, :1]) @ (corners - corners[:, :1])
+        # Measured from the nearest vertex, a tiny piece keeps its relative accuracy.
+        nearest = corners[np.arange(len(cells)), crossings[:, 0].argmax(axis=1), None]
+        sides = (crossings[:, 1:] - crossings[:, :1]) @ (corners - nearest)
         sizes = _jacobian(sides) / np.linalg.norm(gradient, axis=1) / scale
         points, weights = np.ones((1, 1)), np.ones(1)
         if len(face) > 2:

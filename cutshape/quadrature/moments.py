@@ -13,6 +13,7 @@ from cutshape.quadrature.reference import (
     gauss_rule,
     lagrange,
     nodes,
+    orders,
     orthogonal_basis,
 )
 
@@ -26,10 +27,15 @@ class Moments:
 
     def __init__(self, dim: int, degree: int) -> None:
         self._degree = degree
-        at = nodes(dim, degree)
-        self._to_nodes = np.linalg.inv(orthogonal_basis(degree, barycentric(at).T))
-        slopes = np.asarray(lagrange(dim, degree).tabulate(1, at))[1:, :, :, 0]
-        self._to_rates = np.hstack([self._to_nodes, *(s.T @ self._to_nodes for s in slopes)])
+        at = barycentric(nodes(dim, degree)).T
+        self._to_nodes = np.linalg.inv(orthogonal_basis(degree, at))
+        # A complex step gives the slopes at the nodes. Their degree is lower, and clearing the
+        # rounding from the other coefficients keeps it out of the derivatives of smooth integrands.
+        steps = 1e-100j * (np.eye(dim + 1)[1:] - np.eye(dim + 1)[0])
+        slopes = [orthogonal_basis(degree, at + step[:, None]).imag * 1e100 for step in steps]
+        degrees = orders(dim, degree).sum(axis=1)
+        lower = degrees[:, None] > degrees
+        self._to_rates = np.hstack([np.eye(len(lower)), *(lower * (slopes @ self._to_nodes))])
         self._with_rule = jax.custom_jvp(self._value)
         self._with_rule.defjvp(self._change)
 
@@ -49,7 +55,7 @@ class Moments:
         amounts = jnp.concatenate([gains[None], weights * moves[1:]])
         moments = (orthogonal_basis(self._degree, points) * amounts[:, None]).sum(axis=(2, 3))
         change = jnp.asarray(self._to_rates) @ moments.reshape(-1, moments.shape[-1])
-        return self._value(points, weights), change
+        return self._value(points, weights), jnp.asarray(self._to_nodes) @ change
 
 
 def volume_rates(

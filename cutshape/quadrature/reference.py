@@ -48,6 +48,11 @@ def nodes(dim: int, degree: int) -> NDArray[np.float64]:
     return np.array(lagrange(dim, degree).points, dtype=float)
 
 
+def orders(dim: int, degree: int) -> NDArray[np.int_]:
+    """The orders of each of Dubiner's polynomials, which add up to its degree."""
+    return np.array([o for o in product(range(degree + 1), repeat=dim) if sum(o) <= degree])
+
+
 def orthogonal_basis(degree: int, coordinates: Any) -> Any:
     """Dubiner's polynomials, which Basix tabulates but JAX could not differentiate there.
 
@@ -59,14 +64,14 @@ def orthogonal_basis(degree: int, coordinates: Any) -> Any:
         Shape (polynomials, ...).
     """
     dim = len(coordinates) - 1
-    orders = np.array([o for o in product(range(degree + 1), repeat=dim) if sum(o) <= degree])
+    rows = orders(dim, degree)
     result: Any = 1.0
     for level in range(dim):
         below = coordinates[: level + 1].sum(axis=0)
         x, scale = coordinates[level + 1] - below, coordinates[level + 1] + below
         alpha = 2 * np.arange(degree + 1 if level else 1) + level
         table = _scaled_jacobi(degree, alpha.reshape(-1, *[1] * x.ndim), x, scale)
-        result = result * table[orders[:, level] * len(alpha) + orders[:, :level].sum(axis=1)]
+        result = result * table[rows[:, level] * len(alpha) + rows[:, :level].sum(axis=1)]
     return result
 
 

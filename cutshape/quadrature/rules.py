@@ -115,15 +115,15 @@ class FittedRule:
         return cells.unsort(bent)
 
     def _grazed(self, cells: Clipped) -> Iterator[tuple[NDArray[np.intp], Array]]:
-        """The cells with a cut edge that all but lies in the interface, and their `volume_rates`.
+        """The cells where the chain rule would leave only rounding, and their `volume_rates`.
 
-        The crossing races along such an edge as phi changes, and the large changes of the
-        sub-simplices around it cancel, leaving only rounding in the chain rule.
+        The changes of the sub-simplices cancel around a cut edge that all but lies in the
+        interface, along which the crossing races, and in a cell that is all but whole.
         """
         if self.interface:
             return
         ends = np.take_along_axis(cells.values, cells.kept[:, None] - np.array([0, 1]), axis=1)
-        found = np.flatnonzero(ends[:, 0] - ends[:, 1] < _GRAZING)
+        found = np.flatnonzero(np.minimum(ends[:, 0] - ends[:, 1], cells.values[:, -1]) < _GRAZING)
         for start in range(0, len(found), self._chunk):
             rows = found[start : start + self._chunk]
             some = cells[rows]
