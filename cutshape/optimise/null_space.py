@@ -47,9 +47,9 @@ class NullSpace(Method):
     step: float = 0.4
     tolerance: float = 2e-4
     smoothing: float = 0.1
-    extension: Callable[..., fem.Function] = Hilbertian(length=2.0)
-    motion: Callable[..., None] = NodalUpdate()
-    reinitialisation: Callable[..., None] = Redistance(width=1.25)
+    extension: Callable[..., fem.Function] = Hilbertian(length=2.0)  # noqa: RUF009
+    motion: Callable[..., None] = NodalUpdate()  # noqa: RUF009
+    reinitialisation: Callable[..., None] = Redistance(width=1.25)  # noqa: RUF009
 
     def __post_init__(self) -> None:
         check_positive(self, "step", "tolerance", *(["smoothing"] if self.smoothing != 0 else []))
@@ -62,6 +62,8 @@ class NullSpace(Method):
         # Weighting by h makes the speed in cells per step the same on coarse and fine cells.
         speeds = np.array([model.h * self._speed(model, model.h * g) for g in gradients])
         per_cell = model.per_cell(gradients)
+        change = gradients[0] - state.fields.get("gradient", gradients[0])
+        bending = model.per_cell(change) / state.numbers.get("taken", 1.0)
         slack = _FEASIBLE * np.maximum(np.abs(model.bound), per_cell[1:])
         margin = np.where(model.equality, 0.0, slack / 2)
         direction = Direction(model, gradients, speeds, point.excess + margin)
@@ -80,18 +82,22 @@ class NullSpace(Method):
             except SolveError as error:
                 failure = str(error)
             if not failure:
-                unit = t * per_cell[0] + np.abs(nu) @ per_cell[1:] or np.inf
+                # With no constraint in the way, the gradient itself vanishes at the optimum.
+                own = per_cell[0] if nu.any() else max(per_cell[0], bending)
+                unit = t * own + np.abs(nu) @ per_cell[1:] or np.inf
                 fall = point.objective - trial.objective
                 fall += tension * (perimeter - model.perimeter.value())
                 gain = float(t * fall + nu @ (point.excess - trial.excess)) / unit
                 if gain > -(_JUMP if step <= 0.3 * self.step else _NOISE):
                     promised = model.products(t * gradients[0] + nu @ gradients[1:], shift) / unit
                     good = gain > 0.1 * promised or not feasible(trial)
+                    planned = point.excess - model.products(gradients[1:], shift)
+                    good = good and not _lagging(model, point, planned, trial, slack)
                     following = max(step * (1.2 if good else 0.7), 0.1 * self.step)
                     gains = [*state.numbers.get("gains", []), gain][-_WINDOW:]
                     state.numbers = {"step": self.step if gain < -_NOISE else following}
-                    state.numbers["gains"] = gains
-                    state.fields["shift"] = shift * (gain > 0)
+                    state.numbers |= {"gains": gains, "taken": step}
+                    state.fields = {"shift": shift * (gain > 0), "gradient": gradients[0]}
                     steady = np.ptp(np.cumsum([0, *gains])) < _WINDOW * self.tolerance
                     if len(gains) == _WINDOW and steady and feasible(trial):
                         return Outcome(trial, step, "the objective has stopped falling", True)
@@ -107,7 +113,7 @@ class NullSpace(Method):
     def _try(
         self, model: Model, point: Point, direction: Direction, shift: Array, nu: Array, step: float
     ) -> Point:
-        """Move, reinitialise, put right the constraints that need no solve, and evaluate."""
+        """Move, reinitialise, undo what that did to the constraints, and evaluate."""
         values = model.phi.x.array
         self._move(model, point.phi, shift)
         model.kept.clamp(values)
@@ -115,14 +121,18 @@ class NullSpace(Method):
         self.reinitialisation(model.phi)
         model.kept.clamp(values)
 
-        rows = np.flatnonzero(model.cheap & (model.equality | (nu > 0)))
+        rows = np.flatnonzero(model.equality | (nu > 0))
         gradients, speeds = direction.gradients[1 + rows], direction.speeds[1 + rows]
         expected = point.excess[rows] - model.products(gradients, shift)
         sizes = np.maximum(model.per_cell(gradients), 1e-100)
         gradients, speeds = gradients / sizes[:, None], speeds / sizes[:, None]
         inverse = np.linalg.pinv(model.products(gradients, speeds))
+        cheap = model.cheap[rows]
         for _ in range(2 if len(rows) else 0):
-            correction = (inverse @ ((model.excess(rows) - expected) / sizes)) @ speeds
+            # A constraint that needs a solve is put right to first order only.
+            missed = model.products(gradients, values - point.phi + shift)
+            missed[cheap] = (model.excess(rows[cheap]) - expected[cheap]) / sizes[cheap]
+            correction = (inverse @ missed) @ speeds
             size = largest(model.comm, correction / model.h)
             values -= correction * min(1.0, step / 2 / (size or 1.0))
         with warnings.catch_warnings():
@@ -134,7 +144,17 @@ def _broken(model: Model, point: Point, trial: Point, slack: Array) -> str:
     """What is wrong with a trial design, whatever its objective."""
     if (trial.stranded > point.stranded + 0.02).any():
         return "it cuts a load off from its supports"
-    before, after = (np.where(model.equality, np.abs(p.excess), p.excess) for p in (point, trial))
-    if (after > 1.1 * np.maximum(before, 0) + 50 * slack).any():
+    if (_violation(model, trial.excess) > 1.1 * _violation(model, point.excess) + 50 * slack).any():
         return "it breaks a constraint"
     return ""
+
+
+def _lagging(model: Model, point: Point, planned: Array, trial: Point, slack: Array) -> bool:
+    """Whether the step is too long for the linear model of a constraint that needs a solve."""
+    before, hoped, after = (_violation(model, e) for e in (point.excess, planned, trial.excess))
+    unmet = ~model.cheap & (after > np.where(model.equality, slack, 0))
+    return bool((after > (before + hoped) / 2)[unmet].any())
+
+
+def _violation(model: Model, excess: Array) -> Array:
+    return np.where(model.equality, np.abs(excess), np.maximum(excess, 0))
