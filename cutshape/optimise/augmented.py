@@ -1,7 +1,7 @@
 """The paper's method."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from mpi4py import MPI
@@ -44,9 +44,9 @@ class AugmentedLagrangian(Method):
     step: float = 1.0
     growth: float = 1.1
     tolerance: float = 1e-3
-    extension: Callable[..., fem.Function] = Hilbertian()
-    motion: Callable[..., None] = Transport()
-    reinitialisation: Callable[..., None] = Picard()
+    extension: Callable[..., fem.Function] = field(default_factory=Hilbertian)
+    motion: Callable[..., None] = field(default_factory=Transport)
+    reinitialisation: Callable[..., None] = field(default_factory=Picard)
 
     def __post_init__(self) -> None:
         check_positive(self, "step", "growth", "tolerance")

@@ -28,7 +28,8 @@ class Kept:
             examples = grid.comm.allgather(grid.points[masks[0]][:1].tolist())
             raise InputError(
                 f"keep_solid ({each[0]} vertices) and keep_void ({each[1]}) overlap in {both} "
-                f"vertices, such as {np.round(max(examples)[0], 6).tolist()}. Leave a cell between them."
+                f"vertices, such as {np.round(max(examples)[0], 6).tolist()}. "
+                "Leave a cell between them."
             )
 
     def clamp(self, values: Array) -> None:

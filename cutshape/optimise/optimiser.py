@@ -1,6 +1,7 @@
 """The optimisation loop."""
 
 import time
+import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -26,6 +27,8 @@ from cutshape.parallel import one_thread
 from cutshape.solve.solver import tolerance
 
 _TOLERANCE = 1e-8
+_ADRIFT = 0.25
+"""The share of a load that a start may leave unsupported without a warning."""
 
 
 class Optimiser:
@@ -116,6 +119,13 @@ class Optimiser:
         model.check_start()
         self._method._prepare(model)
         point = model.evaluate()
+        if (adrift := point.stranded.max(initial=0)) > _ADRIFT:
+            warnings.warn(
+                f"In the start, {adrift:.0%} of a load is not joined to any support, and no "
+                "gradient will join it. Choose a start whose solid links the two.",
+                RuntimeWarning,
+                stacklevel=4,
+            )
         if output is not None and (moved := output.set_aside()):
             self._say(f"Moved the results of an earlier run to {moved}")
         if self._resume:
@@ -138,19 +148,19 @@ class Optimiser:
 
     def _record(self, point: Point, step: float) -> None:
         model, number = self._model, len(self._history)
+        krylov, model.krylov = model.krylov, 0
+        values = point.values.tolist()
+        record = Iteration(number, point.objective, values, step, 0.0, model.evaluations, krylov)
+        # Before any writing, so that a full disk cannot part the design from its record.
         self._point = point
+        self._history.append(record)
         if self._output is not None and (number < 10 or number % 5 == 0):
             with timing.timed("output", nested=False):
                 self._output.frame(number)
         # A record is part of its checkpoint, so the time of writing one goes into the next.
         now = time.perf_counter()
         seconds = model.comm.bcast(now - self._started + self._unbilled)
-        krylov, model.krylov = model.krylov, 0
-        values = point.values.tolist()
-        record = Iteration(
-            number, point.objective, values, step, seconds, model.evaluations, krylov
-        )
-        self._history.append(record)
+        self._history[-1] = record = replace(record, seconds=seconds)
         self._save()
         self._unbilled = time.perf_counter() - now
         self._say(progress(record, model.names, sum(past.seconds for past in self._history)))

@@ -93,7 +93,7 @@ def cantilever(msh=None, metre=1.0, pascal=1.0, alone=False, **options):
     msh = rectangle(20, 10, 2 * metre, metre, alone) if msh is None else msh
 
     def holes(x):
-        return -np.cos(2 * np.pi * (x[0] / metre + 0.013)) * np.cos(2 * np.pi * x[1] / metre) - 0.43
+        return np.cos(2 * np.pi * (x[0] / metre + 0.013)) * np.cos(2 * np.pi * x[1] / metre) - 0.43
 
     return beam(cutshape.level_set(msh, holes), metre, pascal, **options)
 

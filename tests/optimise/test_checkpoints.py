@@ -1,6 +1,9 @@
 """Saving, resuming and loading."""
 
+import json
+import shutil
 from dataclasses import replace
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -153,3 +156,24 @@ def test_load_design_refuses_what_is_no_checkpoint(folder):
         load_design(folder, rectangle(8, 8))
     with refused("a path and then a mesh"):
         load_design(rectangle(8, 8), folder)
+
+
+@pytest.mark.mpi3
+def test_a_file_of_format_1_loads_and_resumes(folder):
+    """The file holds two steps of `roundest(blob())`. Users have such files: never rewrite it."""
+    if comm.rank == 0:
+        shutil.copy(Path(__file__).with_name("format-1.cutshape"), folder / "checkpoint.cutshape")
+    comm.barrier()
+    _, line, _, rows = (folder / "checkpoint.cutshape").read_bytes().split(b"\n", 3)
+    header = json.loads(line)
+    stored = np.frombuffer(rows, "<f8").reshape(21**2, -1)[:, 1 + header["fields"].index("phi")]
+    p = blob()
+    p.phi.x.array[:] = load_design(folder, rectangle(20, 20)).x.array
+    np.testing.assert_array_equal(np.sort(nodal(p.phi)), np.sort(stored))
+    assert p.perimeter.value() == pytest.approx(header["history"][2]["objective"], rel=1e-12)
+
+    optimiser = roundest(blob(), output=folder, resume=True)
+    resumed = steps(optimiser, 3)
+    assert [record.iteration for record in resumed] == [3, 4, 5, 6]
+    assert resumed[-1].constraints[0] == pytest.approx(0.2, rel=1e-3)
+    assert resumed[-1].objective == pytest.approx(2 * np.sqrt(np.pi * 0.2), rel=5e-3)

@@ -169,3 +169,20 @@ def test_a_load_changed_in_the_loop_counts_from_the_next_step():
     result = optimiser.run()
     assert result.evaluations == 5
     assert result.objective == pytest.approx(4 * fresh_compliance(p), rel=1e-9)
+
+
+def test_a_start_whose_load_is_adrift_is_pointed_out():
+    p = cantilever()
+    p.phi.x.array[:] = sever(p.phi.function_space.tabulate_dof_coordinates().T, p.phi.x.array)
+    with pytest.warns(RuntimeWarning, match="100% of a load is not joined"):
+        steps(stiffest(p), 0)
+
+
+def test_least_area_under_a_compliance_bound_mirrors_least_compliance_at_an_area():
+    p, q = cantilever(), cantilever()
+    stiff = stiffest(p).run()
+    bound = Constraint(q.compliance, upper=stiff.objective)
+    light = Optimiser(q.area, q.phi, constraints=[bound], keep_solid=q.pad).run()
+    assert stiff.converged and light.converged
+    assert light.constraints[0] <= stiff.objective
+    assert light.objective == pytest.approx(p.target, rel=0.02)

@@ -12,6 +12,8 @@ import pytest
 from matplotlib.image import imread
 from problems import blob, cantilever, objectives, roundest, steps, stiffest
 
+import cutshape
+
 comm = MPI.COMM_WORLD
 
 
@@ -89,3 +91,12 @@ def test_without_a_folder_nothing_is_written(folder, monkeypatch):
     result = roundest(blob(), max_iterations=0).run()
     assert (result.iterations, result.evaluations) == (0, 1)
     assert not list(folder.iterdir())
+
+
+def test_a_run_goes_on_after_a_write_has_failed(folder):
+    optimiser = roundest(blob(), output=folder, max_iterations=3)
+    steps(optimiser, 1)
+    (folder / "frames" / "00002.vtu").mkdir()
+    with pytest.raises(cutshape.CutShapeError, match=r"Cannot write.*00002"):
+        optimiser.run()
+    assert objectives(optimiser.run()) == objectives(roundest(blob(), max_iterations=3).run())
