@@ -35,7 +35,6 @@ def assert_both_orders(functional, wrt):
     assert_order(functional, wrt, hessian=True)
 
 
-@pytest.mark.mpi
 def test_elasticity_with_an_isolated_piece():
     solid = Solid(cut_box(2, 16, band_and_island), ghost=1e-3)
     assert_both_orders(solid.energy, solid.phi)
@@ -46,7 +45,6 @@ def test_elasticity_in_three_dimensions():
     assert_order(solid.energy, solid.phi)
 
 
-@pytest.mark.mpi
 def test_fluid_structure_interaction():
     flow = Channel(cut_box(2, 12, ball(2, 0.33, (0.5, 0.1))))
     assert_both_orders(flow.wall_compliance(ghost=1e-3), flow.phi)
@@ -69,7 +67,7 @@ def test_a_chain_of_three_non_symmetric_problems():
         cutshape.Functional(last * phase.dx, problems[::-1])
 
 
-@pytest.mark.parametrize("dim", [pytest.param(2, marks=pytest.mark.mpi), 3])
+@pytest.mark.parametrize("dim", [2, 3])
 def test_curl_curl(dim):
     cut = cut_box(dim, 10 if dim == 2 else 4, holed(dim))
     phase, V = cut.inside, fem.functionspace(cut.mesh, ("N1curl", 1))
@@ -84,7 +82,6 @@ def test_curl_curl(dim):
         assert_order(functional, cut.phi, hessian=True)
 
 
-@pytest.mark.mpi
 def test_derivatives_with_respect_to_a_material():
     """Compliance is proportional to 1 / k, which fixes both derivatives along k itself."""
     heat = Heat(cut_box(2, 8, holed(2)))

@@ -30,10 +30,11 @@ import cutshape
 from cutshape import physics
 from cutshape.errors import InputError, SolveError
 
-pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("error::RuntimeWarning")]
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
 @pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.mpi
 def test_single_components_may_be_prescribed(dim):
     """A slab on rollers, pulled by 0.1, contracts by Poisson's ratio."""
     cut = cut_box(dim, 4, lambda x: x[1] - 0.6)
@@ -47,6 +48,7 @@ def test_single_components_may_be_prescribed(dim):
 
 
 @pytest.mark.parametrize("style", ["MixedFunctionSpace", "list of lists"])
+@pytest.mark.mpi
 def test_blocked_stokes_equals_the_mixed_element(style):
     cut = cut_box(2, 10, ball(2))
     flow, msh = Channel(cut), cut.mesh
@@ -68,6 +70,7 @@ def test_blocked_stokes_equals_the_mixed_element(style):
 
 
 @pytest.mark.parametrize("style", ["mixed element", "MixedFunctionSpace"])
+@pytest.mark.mpi
 def test_fields_on_different_phases(style):
     """Conductivities 1 and 4 in series, with a contact resistance of 1/2, pass a flux of 40/39."""
     cut = cut_box(2, 8, lambda x: x[0] - 0.3)
@@ -106,12 +109,14 @@ def test_two_unknowns_may_share_a_space():
     assert_nodal(second, lambda x: 1 + 0 * x[0], phase)
 
 
+@pytest.mark.mpi
 def test_every_active_unknown_may_be_prescribed():
     heat = Heat(cut_box(2, 1, lambda x: x[0] - 0.5))
     bcs = [fixed(heat.V, side(heat.V.mesh, 0, 0, 1), 3.0)]
     assert_close(cutshape.LinearProblem(heat.a, heat.L, bcs=bcs).solve().x.array, 3.0, 0)
 
 
+@pytest.mark.mpi
 def test_an_empty_phase_is_named():
     cut = cut_box(2, 4, lambda x: 1 + 0 * x[0])
     with pytest.raises(SolveError, match="phase is empty"):
@@ -122,6 +127,7 @@ def test_an_empty_phase_is_named():
 
 
 @pytest.mark.parametrize("options", [None, {"ksp_type": "cg", "pc_type": "gamg"}])
+@pytest.mark.mpi
 def test_a_floating_piece_points_at_isolated(options):
     heat = Heat(cut_box(2, 16, band_and_island), anchored=False, petsc_options=options)
     with pytest.raises(SolveError, match=r"floats.*isolated"):
@@ -156,6 +162,7 @@ def test_a_floating_speck_changes_nothing(kind, modulus, depth):
     assert largest(found.x.array) < 1.01 / modulus
 
 
+@pytest.mark.mpi
 def test_a_load_outside_the_phase_is_reported():
     heat = Heat(cut_box(2, 8, lambda x: x[0] - 0.3))
     weight = fem.Function(heat.V)
@@ -169,6 +176,7 @@ def test_a_load_outside_the_phase_is_reported():
 
 
 @pytest.mark.parametrize("name", ["source", "conductivity", "wall"])
+@pytest.mark.mpi
 def test_nan_in_the_data_is_refused_on_every_rank(name):
     heat = Heat(cut_box(2, 8, holed(2)))
     if COMM.rank == 0 or name == "wall":

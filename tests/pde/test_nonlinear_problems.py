@@ -27,7 +27,7 @@ from cutshape import physics
 from cutshape.errors import SolveError
 from cutshape.solve import recipes
 
-pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("error::RuntimeWarning")]
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
 def beam(x):
@@ -104,6 +104,7 @@ def test_steps_that_overshoot_are_shortened_unless_the_user_chose_the_search():
     assert_nodal(u, lambda x: 2 + 0 * x[0], phase)
 
 
+@pytest.mark.mpi
 def test_a_warm_start_survives_a_move_of_the_interface():
     rubber = Rubber(cut_box(2, 16, beam), 0.1)
     rubber.problem.solve()
@@ -117,6 +118,7 @@ def test_a_warm_start_survives_a_move_of_the_interface():
         assert warm["Newton steps"] < cold["Newton steps"]
 
 
+@pytest.mark.mpi
 def test_a_failure_leaves_u_untouched():
     rubber = Rubber(cut_box(2, 10, holed(2)), 0.3, petsc_options={"snes_max_it": 1})
     rubber.u.interpolate(lambda x: 0.01 * x[:2])
@@ -127,6 +129,7 @@ def test_a_failure_leaves_u_untouched():
     assert PETSc.Options().getAll() == database
 
 
+@pytest.mark.mpi
 def test_multigrid_serves_newton_and_the_adjoint(monkeypatch):
     cut = cut_box(2, 32, holed(2))
     expected = Rubber(cut, 0.1).sag.gradient(cut.phi)

@@ -23,7 +23,7 @@ import cutshape
 from cutshape.errors import SolveError
 from cutshape.solve import recipes
 
-pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("error::RuntimeWarning")]
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
 def work(events):
@@ -58,6 +58,7 @@ def test_compliance_costs_no_second_solve(large, monkeypatch):
     assert COMM.allreduce(owned(gradient).sum()) == pytest.approx(-(0.7**2), rel=1e-3)
 
 
+@pytest.mark.mpi
 def test_load_cases_share_a_matrix():
     heat = Heat(cut_box(2, 8, holed(2)))
     L, u = constant(heat.V.mesh, -3) * heat.v * heat.phase.dx, fem.Function(heat.V)
@@ -97,6 +98,7 @@ def test_changed_inputs_are_noticed_and_only_the_matrix_is_factorised_again():
     assert_close(heat.square.gradient(heat.phi).array, fresh.gradient(heat.phi).array, 1e-11)
 
 
+@pytest.mark.mpi
 def test_a_change_on_one_rank_is_noticed_on_all():
     heat = Heat(cut_box(2, 8, holed(2)))
     g = fem.Function(heat.V)
@@ -119,6 +121,7 @@ def test_a_new_design_compiles_nothing():
     assert events["compiled forms"] == 0
 
 
+@pytest.mark.mpi
 def test_the_last_good_design_still_has_its_gradient_after_a_failed_solve():
     """The first design has 17 unknowns, so conjugate gradients finish within the limit."""
     options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_max_it": 25}

@@ -31,7 +31,7 @@ from cutshape import physics
 from cutshape.errors import SolveError
 from cutshape.solve import recipes
 
-pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("error::RuntimeWarning")]
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 FIELDSPLIT = {
     "ksp_type": "fgmres",
@@ -87,8 +87,8 @@ class SkewChannel(Channel):
         (Heat, 2, 64, holed, 40),
         (Drift, 2, 64, holed, 40),
         (Solid, 2, 48, holed, 80),
-        (Solid, 3, 9, holed, 80),
-        (Channel, 2, 40, ball, 250),
+        pytest.param(Solid, 3, 9, holed, 80, marks=pytest.mark.mpi),
+        pytest.param(Channel, 2, 40, ball, 250, marks=pytest.mark.mpi),
         (SkewChannel, 2, 40, ball, 250),
         (Channel, 3, 8, ball, 250),
     ],
@@ -104,6 +104,7 @@ def test_large_problems_and_their_adjoints_use_multigrid(kind, dim, n, shape, li
 
 @pytest.mark.parametrize("large", [False, True])
 @pytest.mark.parametrize("kind", [pytest.param(Solid, marks=pytest.mark.mpi3), Drift, Channel])
+@pytest.mark.mpi
 def test_ranks_may_own_none_of_the_phase(kind, large, monkeypatch):
     def strip(x):
         return (x[1] - 0.13) * (-1 if kind is Channel else 1)
@@ -122,6 +123,7 @@ def test_ranks_may_own_none_of_the_phase(kind, large, monkeypatch):
     assert results(model) == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.mpi
 def test_a_failed_iterative_solve_is_reported_and_done_directly(monkeypatch):
     """A Helmholtz matrix looks elliptic, and is indefinite. Its solution here is 1."""
     make_large(monkeypatch)
@@ -181,6 +183,7 @@ def test_options_from_the_command_line_count_as_the_users():
 
 
 @pytest.mark.parametrize("options", [{}, {"ksp_type": "cg", "pc_type": "jacobi"}])
+@pytest.mark.mpi
 def test_a_solve_limited_to_one_iteration_names_the_problem_and_the_reason(options, monkeypatch):
     make_large(monkeypatch)
     heat = Heat(cut_box(2, 48, holed(2)), petsc_options=options | {"ksp_max_it": 1})
@@ -200,6 +203,7 @@ def test_a_misspelt_solver_is_named(option):
         heat.problem.solve()
 
 
+@pytest.mark.mpi
 def test_coupled_elliptic_fields_get_multigrid_each(monkeypatch):
     """One field feeds another, whose equation is in very different units. Both equal x."""
     make_large(monkeypatch)

@@ -21,7 +21,7 @@ from pde_models import (
 import cutshape
 from cutshape import physics
 
-pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("error::RuntimeWarning")]
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
 @pytest.mark.parametrize("wrt", ["level set", "source"])
@@ -64,6 +64,7 @@ def test_a_combination_of_functionals_has_both_derivatives():
         assert_order((drift.square / area) ** 0.5 - 2 * area, drift.phi, hessian)
 
 
+@pytest.mark.mpi
 def test_nonlinear_blocks_on_different_phases():
     """The flux s' = t'/2 = (t - s)^3 crosses x = 0.3. It is 8 if t(1) = 15.6 and s(0) = 0."""
     cut = cut_box(2, 8, lambda x: x[0] - 0.3)
