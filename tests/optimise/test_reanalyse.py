@@ -38,11 +38,12 @@ def test_cell_and_facet_tags_mark_the_same_places(dim):
     phi = cutshape.level_set(msh, lambda x: x[0] - 0.3)
 
     def tagged(dim, marker):
-        return mesh.meshtags(msh, dim, mesh.locate_entities(msh, dim, marker), 7)
+        found = mesh.locate_entities(msh, dim, marker)
+        return mesh.meshtags(msh, dim, found[found < msh.topology.index_map(dim).size_local], 7)
 
-    def right_places(phi, cells, facets):
+    def right_places(phi, cells, facets, inner):
         fine = phi.function_space.mesh
-        for tags, marker in ((cells, lower_right), (facets, top_left)):
+        for tags, marker in ((cells, lower_right), (facets, top_left), (inner, middle)):
             found, expected = tags.find(7), mesh.locate_entities(fine, tags.dim, marker)
             assert fine.comm.allreduce(np.array_equal(found, expected), op=MPI.LAND)
         ds = ufl.ds(7, domain=fine, subdomain_data=facets)
@@ -54,7 +55,10 @@ def test_cell_and_facet_tags_mark_the_same_places(dim):
     def top_left(x):
         return (x[0] < 0.751) & (x[1] > 0.999)
 
-    tags = [tagged(dim, lower_right), tagged(dim - 1, top_left)]
+    def middle(x):
+        return np.isclose(x[0], 0.5)
+
+    tags = [tagged(dim, lower_right), tagged(dim - 1, top_left), tagged(dim - 1, middle)]
     assert reanalyse(right_places, phi, tags=tags) == pytest.approx(0.3 + 0.75, rel=1e-12)
 
 
