@@ -90,7 +90,7 @@ def _kernel(points: jax.Array, shapes: jax.Array) -> jax.Array:
         return [a[d - 2] * b[d - 1] - a[d - 1] * b[d - 2] for d in range(3)]
 
     sides = [[y - x for x, y in zip(q[k - 1], q[k], strict=True)] for k in range(dim)]
-    result = jnp.inf
+    result: Any = jnp.inf
     for k in range(1 if dim == 2 else 3):
         t = jnp.clip(dot(q[k], sides[k]) / jnp.maximum(dot(sides[k], sides[k]), 1e-300), 0, 1)
         gap = [x - t * y for x, y in zip(q[k], sides[k], strict=True)]

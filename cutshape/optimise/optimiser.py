@@ -6,7 +6,6 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -72,7 +71,7 @@ class Optimiser:
             raise InputError("constraints must be a list of cutshape.Constraint.")
         if not isinstance(self._method, Method):
             raise InputError(f"method is NullSpace() or AugmentedLagrangian(), not {method!r}.")
-        if not isinstance(max_iterations, Integral) or max_iterations < 0:
+        if not isinstance(max_iterations, int | np.integer) or max_iterations < 0:
             raise InputError(f"max_iterations is a whole number from 0, not {max_iterations!r}.")
         if resume and output is None:
             raise InputError("resume=True needs the output folder that holds the checkpoint.")
