@@ -11,8 +11,6 @@ import cutshape
 from cutshape import analytic
 from cutshape.errors import InputError
 
-pytestmark = pytest.mark.mpi
-
 
 def closed_forms(cut, f, field):
     return [
@@ -36,6 +34,7 @@ def integrands(cut):
 
 
 @pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.mpi
 def test_a_shrinking_corner(dim):
     """The integral of x^2 where x + y + z < s is s^4 / 12 in 2D and s^5 / 60 in 3D."""
     s = 0.9
@@ -71,6 +70,7 @@ def test_at_a_zero_of_phi_both_are_the_limit_from_above(dim):
         assert_close(gradient.array, limit.array, 1e-7)
 
 
+@pytest.mark.mpi
 def test_nothing_cut_gives_zero():
     cut = cut_box(lambda x: -1, 2, 2)
     assert not any(g.array.any() for g in closed_forms(cut, *integrands(cut)))
@@ -103,6 +103,7 @@ def test_the_closed_forms_do_not_run_jax():
         ),
     ],
 )
+@pytest.mark.mpi
 def test_what_the_theorems_do_not_cover_is_refused(use, message):
     with pytest.raises(InputError, match=message):
         use(wavy_cut(2))

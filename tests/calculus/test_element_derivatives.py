@@ -9,7 +9,7 @@ from boxes import assert_close, exactly, random_function, wavy_cut
 import cutshape
 from cutshape import analytic
 
-pytestmark = [pytest.mark.mpi, pytest.mark.parametrize("dim", [2, 3])]
+pytestmark = pytest.mark.parametrize("dim", [pytest.param(2, marks=pytest.mark.mpi), 3])
 
 
 def test_gradients_of_all_families_equal_the_closed_forms(dim):

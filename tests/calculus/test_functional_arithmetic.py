@@ -10,7 +10,6 @@ from boxes import assert_close, cut_box, exactly, inner, random_function, wavy_c
 import cutshape
 from cutshape.errors import InputError, SolveError
 
-pytestmark = pytest.mark.mpi
 S = 0.3
 
 
@@ -77,6 +76,7 @@ def test_a_p_norm_with_respect_to_its_field_and_to_the_shape():
     assert inner(norm.gradient(u), u.x.array) == exactly(factor * S)
 
 
+@pytest.mark.mpi
 def test_a_combination_that_is_not_finite_is_explained():
     cut = cut_box(lambda x: 1, 2, 2)
     area, moment = area_and_moment(cut)
@@ -86,6 +86,7 @@ def test_a_combination_that_is_not_finite_is_explained():
         (area**0.5).gradient(cut.phi)
 
 
+@pytest.mark.mpi
 def test_misuse_is_refused():
     cut = wavy_cut(2)
     area, moment = area_and_moment(cut)

@@ -12,7 +12,6 @@ from boxes import assert_close, cut_box, exactly, inner, random_function, wavy_c
 import cutshape
 from cutshape.errors import InputError
 
-pytestmark = pytest.mark.mpi
 both_dimensions = pytest.mark.parametrize("dim", [2, 3])
 
 
@@ -72,6 +71,7 @@ def test_the_action_is_the_rate_of_change_of_the_gradient(dim):
 
 
 @both_dimensions
+@pytest.mark.mpi
 def test_the_matrix_is_symmetric_and_sparse_and_follows_the_cut(dim):
     cut = wavy_cut(dim)
     J, direction = every_measure(cut), random_function(cut.mesh, ("P", 1)).x.array
@@ -105,6 +105,7 @@ def test_ranks_with_no_interface():
     assert not area.hessian_action(cut.phi, ones).array.any()
 
 
+@pytest.mark.mpi
 def test_the_hessian_with_respect_to_a_vector_field_is_its_mass_matrix():
     cut = cut_box(lambda x: x[0] - 0.3, 4, 4)
     u = random_function(cut.mesh, ("P", 1, (2,)))
@@ -116,6 +117,7 @@ def test_the_hessian_with_respect_to_a_vector_field_is_its_mass_matrix():
 
 
 @pytest.mark.parametrize("direction", [1.0, np.ones(1000), "up", None])
+@pytest.mark.mpi
 def test_a_direction_must_fit_the_level_set(direction):
     cut = wavy_cut(2)
     with pytest.raises(InputError, match="A direction is"):

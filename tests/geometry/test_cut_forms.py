@@ -10,8 +10,6 @@ from dolfinx import fem
 import cutshape
 from cutshape import shapes
 
-pytestmark = pytest.mark.mpi
-
 ELEMENTS = {
     "Lagrange": lambda cell, dim: basix.ufl.element("Lagrange", cell, 4),
     "DG": lambda cell, dim: basix.ufl.element("DG", cell, 2),
@@ -44,6 +42,7 @@ def test_mass_matrix_equals_point_values_on_the_subcells(dim, family):
 
 
 @pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.mpi
 def test_subcell_rule_of_a_corner(dim):
     cut = cut_box(lambda x: x.sum(axis=0) - 0.9, *[3] * dim)
     corner = 0.9 ** (2 * dim) / (24, 720)[dim - 2]
@@ -56,6 +55,7 @@ def test_subcell_rule_of_a_corner(dim):
 
 
 @pytest.mark.parametrize("tag", [0, 1, 2, 77])
+@pytest.mark.mpi
 def test_a_cell_tag_of_the_user_does_not_clash(tag):
     cut = cut_box(lambda x: x[0] - 0.3, 8, 8)
     lower = tags(cut.mesh, 2, lambda x: x[1] <= 0.5, tag)
@@ -66,6 +66,7 @@ def test_a_cell_tag_of_the_user_does_not_clash(tag):
     assert size(cut.dGamma(tag, subdomain_data=lower)) == exactly(0.5)
 
 
+@pytest.mark.mpi
 def test_every_kind_of_measure_in_one_form():
     cut = cut_box(lambda x: x[0] - 0.3, 4, 4)
     facets = tags(cut.mesh, 1, lambda x: np.isclose(x[1], 0) | np.isclose(x[0], 0.75), 1)
@@ -93,6 +94,7 @@ def test_every_kind_of_measure_in_one_form():
 
 
 @pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.mpi
 def test_tagged_boundary_where_the_interface_meets_it(dim):
     cut = cut_box(lambda x: x.sum(axis=0) - 0.9, *[3] * dim)
     floor = tags(cut.mesh, dim - 1, lambda x: np.isclose(x[1], 0), 5)
@@ -103,6 +105,7 @@ def test_tagged_boundary_where_the_interface_meets_it(dim):
         assert [cutshape.assemble_scalar(form), rate(form, cut.phi)] == exactly(sides * side)
 
 
+@pytest.mark.mpi
 def test_two_cuts_in_one_form():
     first = cut_box(lambda x: x[0] - 0.3, 4, 4)
     second = cutshape.Cut(cutshape.level_set(first.mesh, lambda x: 2 * x[1] - 1.2))
@@ -112,6 +115,7 @@ def test_two_cuts_in_one_form():
     assert cutshape.assemble_scalar(form) == exactly(0.3 + 8)
 
 
+@pytest.mark.mpi
 def test_stock_dolfinx_assembles_a_cut_form_after_an_update():
     cut = cut_box(lambda x: x[0] - 0.8, 4, 4)
     solid = cut.inside
