@@ -71,7 +71,7 @@ def box(lower: ArrayLike, upper: ArrayLike) -> Shape:
     """The box between two corners, as a signed distance. Sides may lie at infinity."""
     low, high = _point(lower, "lower", finite=False), _point(upper, "upper", finite=False)
     if len(low) != len(high) or not np.all(low < high):
-        raise InputError(f"Each coordinate of lower, {lower}, must be below upper's, {upper}.")
+        raise InputError(f"Each coordinate of lower, {lower!r}, must be below upper's, {upper!r}.")
     sides = np.array([side for side in (*low, *high) if np.isfinite(side)])
     if not len(sides):
         raise InputError("A box needs at least one finite side.")
@@ -84,7 +84,7 @@ def cylinder(start: ArrayLike, end: ArrayLike, radius: float) -> Shape:
     """The cylinder whose axis joins two points, as a signed distance. In 2D, a rectangular bar."""
     first, last, radius = _point(start, "start"), _point(end, "end"), _positive(radius, "radius")
     if len(first) != len(last) or np.array_equal(first, last):
-        raise InputError(f"A cylinder joins two points of one dimension, not {start} and {end}.")
+        raise InputError(f"A cylinder joins two points of one dimension, not {start!r}, {end!r}.")
     length = float(np.linalg.norm(last - first))
     axis = (last - first) / length
 

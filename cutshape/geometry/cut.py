@@ -86,10 +86,10 @@ class Cut:
 
     def _field[F: CutField](self, kind: type[F], *settings: Any, key: Hashable = None) -> F:
         """An up-to-date field of this cut, made once for its settings, or for ``key``."""
-        key = (kind, settings if key is None else key)
-        if key not in self._fields:
-            self._fields[key] = kind(self, *settings)
-        field = self._fields[key]
+        entry: Any = (kind, settings if key is None else key)
+        if entry not in self._fields:
+            self._fields[entry] = kind(self, *settings)
+        field = self._fields[entry]
         assert isinstance(field, kind)
         field.refresh()
         return field

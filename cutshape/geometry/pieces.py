@@ -38,7 +38,7 @@ class Pieces:
     ) -> None:
         self._comm = comm
         self._count, self._labels = connected_components(graph, directed=False)
-        self._start = comm.scan(self._count) - self._count
+        self._start = sum(comm.allgather(self._count)[: comm.rank])
         mine = self._labels + self._start
         theirs = from_owners(mine).astype(np.int64)
         # A ghost with no local edge joins nothing.

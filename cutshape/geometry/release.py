@@ -21,7 +21,7 @@ def release_meshes() -> None:
         gc.collect()
 
 
-def _forget_traversers(kind: type) -> None:
+def _forget_traversers(kind: type[object]) -> None:
     """Empty a cache in which Python 3.13.0 keeps alive whatever UFL has differentiated."""
     for method in vars(kind).values():
         if isinstance(method, singledispatchmethod):

@@ -168,7 +168,7 @@ class FittedRule:
             self._compiled[kernel.__name__] = jax.jit(kernel)
         compiled = self._compiled[kernel.__name__]
         result = np.empty((len(cells), width))
-        inputs = (cells.values, cells.order, cells.kept, *more)
+        inputs: tuple[NDArray[Any], ...] = (cells.values, cells.order, cells.kept, *more)
         with double_precision():
             for start in range(0, len(cells), self._chunk):
                 stop = min(start + self._chunk, len(cells))
