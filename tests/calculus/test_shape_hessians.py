@@ -70,8 +70,7 @@ def test_the_action_is_the_rate_of_change_of_the_gradient(dim):
     assert_close(action.array, differences, 1e-8)
 
 
-@both_dimensions
-@pytest.mark.mpi
+@pytest.mark.parametrize("dim", [pytest.param(2, marks=pytest.mark.mpi), 3])
 def test_the_matrix_is_symmetric_and_sparse_and_follows_the_cut(dim):
     cut = wavy_cut(dim)
     J, direction = every_measure(cut), random_function(cut.mesh, ("P", 1)).x.array
