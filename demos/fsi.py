@@ -59,11 +59,10 @@ else:
     size, coarsening, fraction = args.size or 0.0025, 10, 0.07
     channel, near = [[0, 0], [2, 0.5]], [[0.3, 0], [0.7, 0.3]]
     base, upright = [[0.3, 0], [0.7, 0.01]], [[0.4875, 0], [0.5125, 0.3]]
-    holes = shapes.round_holes([0.5 + 0.04, 0.04], 0.018, 0.055)
-    block = shapes.box([-0.195, -1], [0.195, 0.295])
-    porous = shapes.intersection(
-        lambda x: block(x - [[0.5], [0], [0]]), lambda x: holes([0.5 + abs(x[0] - 0.5), *x[1:]])
-    )
+    centres = [(s * x, y) for x, y in [(0.05, 0.06), (0.115, 0.06), (0.06, 0.14)] for s in (1, -1)]
+    holes = shapes.union(*(shapes.ball([0.5 + x, y], 0.022) for x, y in centres))
+    mound = shapes.intersection(lambda x: abs(x[0] - 0.5) + 0.45 * x[1] - 0.2, lambda x: x[1] - 0.3)
+    porous = shapes.difference(mound, holes)
 kept = shapes.union(shapes.box(*base), shapes.box(*upright))
 
 gmsh.initialize(interruptible=False)

@@ -18,7 +18,7 @@ from cutshape.solve.unknowns import Unknowns
 from cutshape.timing import timed
 
 # The matrix is as well conditioned as a mass matrix, whatever the mesh size.
-_JACOBI = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-10}
+_JACOBI = {"ksp_type": "cg", "pc_type": "jacobi"}
 
 
 @dataclass(frozen=True, kw_only=True)

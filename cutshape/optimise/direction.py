@@ -9,6 +9,8 @@ from cutshape.quadrature.rules import Array
 
 _RESTORING = 0.5
 """The share of a step that may go towards meeting the constraints."""
+_PACE = 0.04
+"""The share of a volume that one step may change. Any faster, and members die before they adapt."""
 _SPREAD = 2.5
 """Speeds above this many times the root mean square are cut back."""
 _STRETCH = 30.0
@@ -47,6 +49,9 @@ class Direction:
         needed = np.where(model.equality, self._excess, np.maximum(self._excess, 0))
         restoring = self._size(self._multipliers(gram[1:, 1:], self._excess) @ speeds[1:])
         share = min(1.0, _RESTORING * step / restoring) if restoring else 1.0
+        volumes = np.abs(model.bound) + np.maximum(model.sign * needed, 0)
+        ahead = model.volumes & (needed != 0)
+        share = min([share, *(_PACE * volumes[ahead] / np.abs(needed[ahead]))])
         wanted = self._excess - (1 - share) * needed
 
         descent = self._size(speeds[0])
@@ -73,7 +78,7 @@ class Direction:
         """The length of a shift in cells, leaving aside peaks such as those at sharp corners."""
         model, cells = self._model, shift / self._model.h
         mean = model.products(self._weight, cells**2) / max(
-            model.products(self._weight, self._near), 1e-300
+            model.products(self._weight, self._near.astype(float)), 1e-300
         )
         return min(largest(model.comm, cells[self._near]), _SPREAD * float(np.sqrt(mean)))
 

@@ -67,6 +67,7 @@ class Model:
         self.source, self.sign, self.bound = table[0].astype(int), table[1], table[2]
         self.equality = table[3] > 0
         self.cheap = np.array([not constraints[i].functional._problems for i in self.source], bool)
+        self.volumes = np.array([_is_volume(constraints[i].functional) for i in self.source], bool)
 
         functionals = [objective, *(c.functional for c in constraints)]
         self.problems = unique(p for functional in functionals for p in functional._problems)
@@ -79,6 +80,11 @@ class Model:
         for name, functional in zip(["The objective", *self.names], functionals, strict=True):
             functional._depending_on(phi)
             _warn_of_frozen_states(name, functional)
+
+    @cached_property
+    def volume(self) -> Functional:
+        """The volume of the solid."""
+        return Functional(1 * self.cut.inside.dx)
 
     @cached_property
     def perimeter(self) -> Functional:

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from dolfinx import fem
@@ -12,11 +13,13 @@ from cutshape.levelset import Hilbertian, NodalUpdate, Redistance
 from cutshape.levelset.part import check_positive
 from cutshape.optimise.direction import Direction
 from cutshape.optimise.method import Method, Outcome, State
+from cutshape.optimise.mobility import mobility
 from cutshape.optimise.model import Model, Point
 from cutshape.parallel import largest
 from cutshape.quadrature.rules import Array
 
 _WINDOW = 6
+_LONG = 12
 _MOMENTUM = 0.5
 _SHORTEST = 1 / 32
 _FEASIBLE = 1e-3
@@ -60,7 +63,8 @@ class NullSpace(Method):
         tension = self.smoothing * model.per_cell(gradients)[0] / (perimeter or np.inf)
         gradients[0] += tension * model.perimeter.gradient(model.phi).array
         # Weighting by h makes the speed in cells per step the same on coarse and fine cells.
-        speeds = np.array([model.h * self._speed(model, model.h * g) for g in gradients])
+        weight = model.h * np.sqrt(mobility(model, gradients, partial(self._speed, model)))
+        speeds = np.array([weight * self._speed(model, weight * g) for g in gradients])
         per_cell = model.per_cell(gradients)
         change = gradients[0] - state.fields.get("gradient", gradients[0])
         bending = model.per_cell(change) / state.numbers.get("taken", 1.0)
@@ -94,12 +98,11 @@ class NullSpace(Method):
                     planned = point.excess - model.products(gradients[1:], shift)
                     good = good and not _lagging(model, point, planned, trial, slack)
                     following = max(step * (1.2 if good else 0.7), 0.1 * self.step)
-                    gains = [*state.numbers.get("gains", []), gain][-_WINDOW:]
+                    gains = [*state.numbers.get("gains", []), gain][-2 * _LONG :]
                     state.numbers = {"step": self.step if gain < -_NOISE else following}
                     state.numbers |= {"gains": gains, "taken": step}
                     state.fields = {"shift": shift * (gain > 0), "gradient": gradients[0]}
-                    steady = np.ptp(np.cumsum([0, *gains])) < _WINDOW * self.tolerance
-                    if len(gains) == _WINDOW and steady and feasible(trial):
+                    if _steady(gains, self.tolerance) and feasible(trial):
                         return Outcome(trial, step, "the objective has stopped falling", True)
                     return Outcome(trial, step)
             model.restore(point)
@@ -138,6 +141,18 @@ class NullSpace(Method):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Part of the load")
             return model.evaluate()
+
+
+def _steady(gains: list[float], tolerance: float) -> bool:
+    """Whether the last few steps have gained next to nothing, or a noisy history has no trend."""
+    levels = np.cumsum([0, *gains])
+    if len(gains) >= _WINDOW and np.ptp(levels[-_WINDOW - 1 :]) < _WINDOW * tolerance:
+        return True
+    if len(gains) < 2 * _LONG:
+        return False
+    earlier, later = levels[1:-_LONG], levels[-_LONG:]
+    level = abs(np.median(later) - np.median(earlier)) < _LONG * tolerance
+    return bool(level and levels[-1] >= np.median(levels))
 
 
 def _broken(model: Model, point: Point, trial: Point, slack: Array) -> str:
