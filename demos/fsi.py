@@ -154,4 +154,6 @@ result = cutshape.Optimiser(
 
 # %%
 cutshape.write_vtk(args.output / "flow", fluid, [uh, ph])
-cutshape.plot(fluid, uh, path=args.output / "flow.png", view=(10, 12) if dim == 3 else None)
+view = (120, -90) if dim == 3 else None  # onto the plane of symmetry, from above the wall
+cutshape.plot(fluid, uh, path=args.output / "flow.png", view=view)
+cutshape.plot(solid, dh, path=args.output / "displacement.png", view=view)

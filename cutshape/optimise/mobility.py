@@ -9,6 +9,7 @@ import numpy as np
 
 from cutshape.optimise.model import Model
 from cutshape.quadrature.rules import Array
+from cutshape.solve.solver import tolerance_of
 
 _PEAK = 4.0
 """How many times its typical size a gradient may be before the interface slows down."""
@@ -21,5 +22,6 @@ def mobility(model: Model, gradients: Array, extend: Callable[[Array], Array]) -
     roots = model.products(np.sqrt(np.abs(gradients)), np.sqrt(area))
     peaks = _PEAK * (roots / (model.products(area, area > 0) or 1.0)) ** 2
     excess = (np.abs(gradients) / np.where(peaks > 0, peaks, np.inf)[:, None]).max(axis=0)
-    around = np.abs(extend(model.h * area)) + 1e-4
-    return np.asarray(around / np.maximum(extend(model.h * excess), around))
+    with tolerance_of(1e-3):
+        around = np.abs(extend(model.h * area)) + 1e-3
+        return np.asarray(around / np.maximum(extend(model.h * excess), around))

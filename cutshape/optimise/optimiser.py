@@ -23,9 +23,9 @@ from cutshape.optimise.model import Model, Point
 from cutshape.optimise.null_space import NullSpace
 from cutshape.optimise.output import Output
 from cutshape.parallel import one_thread
-from cutshape.solve.solver import tolerance
+from cutshape.solve.solver import tolerance_of
 
-_TOLERANCE = 1e-8
+_TOLERANCE = 1e-7
 _ADRIFT = 0.25
 """The share of a load that a start may leave unsupported without a warning."""
 
@@ -228,15 +228,13 @@ class Optimiser:
         """Time a piece of work, and leave the last accepted design in phi if it fails."""
         self._started, before = time.perf_counter(), Counter(timing.seconds)
         start = self._model.phi.x.array.copy()
-        usual = tolerance.set(_TOLERANCE)
         try:
-            with one_thread(self._model.comm), timing.timed("other"):
+            with one_thread(self._model.comm), tolerance_of(_TOLERANCE), timing.timed("other"):
                 yield
         except BaseException:
             self._model.set(start if self._point is None else self._point.phi)
             raise
         finally:
-            tolerance.reset(usual)
             self._timings += Counter(timing.seconds) - before
 
     def _say(self, line: str) -> None:

@@ -34,6 +34,16 @@ tolerance = ContextVar("tolerance", default=1e-10)
 
 
 @contextmanager
+def tolerance_of(value: float) -> Iterator[None]:
+    """Hold `tolerance` at a value for a while."""
+    usual = tolerance.set(value)
+    try:
+        yield
+    finally:
+        tolerance.reset(usual)
+
+
+@contextmanager
 def petsc_options(prefix: str, options: Options) -> Iterator[None]:
     """Hold options in PETSc's database for a while. Those from the command line win."""
     database = PETSc.Options(prefix)
@@ -174,7 +184,8 @@ class Solver:
             modes, matrix = matrix.getNearNullSpace(), self._keep(matrix.transpose(PETSc.Mat()))
             if modes.handle:
                 matrix.setNearNullSpace(self._keep(modes))
-        if system.symmetric:
+        # GAMG would trust its graph to be exactly symmetric, and hang on several ranks if not.
+        if system.symmetric and kind != "gamg":
             matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         ksp = self._keep(PETSc.KSP().create(system.comm))
         ksp.setOptionsPrefix(self._prefix)

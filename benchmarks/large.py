@@ -1,0 +1,75 @@
+"""The benchmarks that take up to half an hour each. Run them with nothing else running.
+
+python benchmarks/large.py wheel fsi fsi-designs recipe direct ranks
+"""
+
+import argparse
+import shutil
+
+from matplotlib.figure import Figure
+from matplotlib.image import imread
+from runs import RESULTS, SUPERLU, describe, run, seconds
+
+
+def wheel():
+    """The paper's wheel to convergence, and the growth from a tenth of its size."""
+    small = run("wheel-small", 2, "wheel", "--size", 0.033, "--max-iterations", 5)
+    describe("Small wheel", small)
+    large = run("wheel", 2, "wheel", "--size", 0.015)
+    describe("Paper's wheel", large)
+    time, memory = seconds(large, last=5) / seconds(small), large["gigabytes"] / small["gigabytes"]
+    print(f"Growth: {time:.1f} times the time of iterations 1 to 5, {memory:.1f} times the memory")
+
+
+def fsi():
+    """Five iterations of the wall in a channel at the paper's size."""
+    describe("Paper's wall", run("fsi", 2, "fsi", "--size", 0.015, "--max-iterations", 5))
+
+
+def fsi_designs():
+    """The wall in a channel to convergence, at the demo's sizes."""
+    for dim in (2, 3):
+        describe(f"Wall in {dim}D", run(f"fsi-{dim}d", 2, "fsi", "--dim", dim))
+
+
+def recipe():
+    """The default method against the paper's, with a picture of both."""
+    figure = Figure(figsize=(12, 3.8), layout="constrained")
+    compliance, volume, *designs = map(figure.subplot_mosaic("acd;bcd").get, "abcd")
+    for method, panel in zip(("default", "paper"), designs, strict=True):
+        report = run(method, 2, "wheel", "--size", 0.03, "--method", method)
+        describe(f"Wheel at 0.03, {method}", report)
+        solves = [record["evaluations"] for record in report["history"]]
+        compliance.plot(solves, [r["objective"] for r in report["history"]], label=method)
+        volume.plot(solves, [r["constraints"][0] for r in report["history"]])
+        panel.imshow(imread(RESULTS / method / "design.png"))
+        panel.set_title(method)
+        panel.set_axis_off()
+    compliance.set_ylabel("compliance")
+    compliance.legend()
+    volume.set(xlabel="state solves", ylabel="volume fraction")
+    figure.savefig(RESULTS / "recipe.png", dpi=100)
+
+
+def direct():
+    """Multigrid against SuperLU_DIST on a late design: iterations 41 to 45."""
+    options = ("wheel", "--size", 0.03, "--max-iterations")
+    run("late", 2, *options, 40)
+    shutil.copytree(RESULTS / "late", RESULTS / "late-superlu", dirs_exist_ok=True)
+    for name, petsc in (("late", ""), ("late-superlu", SUPERLU)):
+        report = run(name, 2, *options, 45, "--resume", petsc=petsc)
+        print(f"{name}: {seconds(report, first=41):.2f} s per iteration", flush=True)
+
+
+def ranks():
+    """The same iterations on 1 to 4 ranks."""
+    for demo in (("wheel",), ("fsi", "--size", 0.06)):
+        values = [run("ranks", n, *demo, "--max-iterations", 3)["objective"] for n in (1, 2, 3, 4)]
+        print(f"{demo[0]}: {values}, spread {max(values) / min(values) - 1:.0e}", flush=True)
+
+
+CASES = {f.__name__.replace("_", "-"): f for f in (wheel, fsi, fsi_designs, recipe, direct, ranks)}
+parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+parser.add_argument("cases", nargs="+", choices=CASES)
+for case in parser.parse_args().cases:
+    CASES[case]()
