@@ -18,7 +18,6 @@ from cutshape.derivatives.functional import Functional
 from cutshape.errors import InputError, SolveError
 from cutshape.geometry.cut import Cut
 from cutshape.geometry.fields import Weights
-from cutshape.geometry.pieces import vertex_pieces
 from cutshape.levelset.part import grid_of
 from cutshape.optimise.constraint import Constraint
 from cutshape.optimise.kept import Kept
@@ -185,20 +184,6 @@ class Model:
         vector = new_vector(self.phi.function_space)
         vector.array[:] = values
         return vector
-
-    def drop_islands(self) -> None:
-        """Remove the solid that floats in every problem, unless it is kept."""
-        marks = unique(mark for problem in self.problems for mark in problem._operator.isolated)
-        marks = [mark for mark in marks if mark.inside and mark.cut.phi is self.phi]
-        for mark in marks:
-            mark.cut._follow()
-            mark.refresh()
-        if marks:
-            floating = np.all([mark.floating for mark in marks], axis=0)
-            if anywhere(self.comm, floating):
-                members = self.phi.x.array < 0
-                floating &= ~vertex_pieces(self.grid, members).reaching(self.kept.solid)
-                self.phi.x.array[floating] = self.h[floating]
 
     @contextmanager
     def _counting(self) -> Iterator[None]:

@@ -11,6 +11,7 @@ from dolfinx import fem
 from cutshape.errors import SolveError
 from cutshape.levelset import Hilbertian, NodalUpdate, Redistance
 from cutshape.levelset.part import check_positive
+from cutshape.optimise.connection import drop_islands, mend_necks
 from cutshape.optimise.direction import Direction
 from cutshape.optimise.method import Method, Outcome, State
 from cutshape.optimise.mobility import mobility
@@ -23,6 +24,7 @@ _LONG = 12
 _MOMENTUM = 0.5
 _SHORTEST = 1 / 32
 _FEASIBLE = 1e-3
+_STRANDED = "it cuts a load off from its supports"
 _NOISE, _JUMP = 0.01, 0.5
 """The loss that any step may bring, and that a short one may, in the units of a gain."""
 
@@ -37,8 +39,8 @@ class NullSpace(Method):
 
     Args:
         step: The furthest that the interface moves in one iteration, in local cells.
-        tolerance: The run has converged when the constraints hold and six iterations gain
-            less than this each.
+        tolerance: The run has converged when the constraints hold and the gain per
+            iteration stays below this.
         smoothing: The strength of a surface tension that closes gaps thinner than a cell. At a
             radius of one cell it is this share of the mean sensitivity. It is not part of the
             reported objective.
@@ -77,12 +79,13 @@ class NullSpace(Method):
 
         step = min(state.numbers.get("step", self.step), self.step)
         carried = _MOMENTUM * state.fields.get("shift", np.zeros_like(model.h))
-        failure = ""
+        failure, mend = "", bool(state.numbers.get("mend"))
         while step >= _SHORTEST * self.step:
             shift, nu, t = direction.shift(step, carried)
             try:
-                trial = self._try(model, point, direction, shift, nu, step)
+                trial = self._try(model, point, direction, shift, nu, step, mend)
                 failure = _broken(model, point, trial, slack)
+                mend |= failure == _STRANDED
             except SolveError as error:
                 failure = str(error)
             if not failure:
@@ -100,7 +103,7 @@ class NullSpace(Method):
                     following = max(step * (1.2 if good else 0.7), 0.1 * self.step)
                     gains = [*state.numbers.get("gains", []), gain][-2 * _LONG :]
                     state.numbers = {"step": self.step if gain < -_NOISE else following}
-                    state.numbers |= {"gains": gains, "taken": step}
+                    state.numbers |= {"gains": gains, "taken": step, "mend": int(mend)}
                     state.fields = {"shift": shift * (gain > 0), "gradient": gradients[0]}
                     if _steady(gains, self.tolerance) and feasible(trial):
                         return Outcome(trial, step, "the objective has stopped falling", True)
@@ -114,13 +117,22 @@ class NullSpace(Method):
         return Outcome(None, reason="no step improves the design, and a constraint is not met")
 
     def _try(
-        self, model: Model, point: Point, direction: Direction, shift: Array, nu: Array, step: float
+        self,
+        model: Model,
+        point: Point,
+        direction: Direction,
+        shift: Array,
+        nu: Array,
+        step: float,
+        mend: bool,
     ) -> Point:
         """Move, reinitialise, undo what that did to the constraints, and evaluate."""
         values = model.phi.x.array
         self._move(model, point.phi, shift)
         model.kept.clamp(values)
-        model.drop_islands()
+        if mend:
+            mend_necks(model, point.phi)
+        drop_islands(model)
         self.reinitialisation(model.phi)
         model.kept.clamp(values)
 
@@ -138,6 +150,8 @@ class NullSpace(Method):
             correction = (inverse @ missed) @ speeds
             size = largest(model.comm, correction / model.h)
             values -= correction * min(1.0, step / 2 / (size or 1.0))
+        if mend:
+            mend_necks(model, point.phi)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Part of the load")
             return model.evaluate()
@@ -158,7 +172,7 @@ def _steady(gains: list[float], tolerance: float) -> bool:
 def _broken(model: Model, point: Point, trial: Point, slack: Array) -> str:
     """What is wrong with a trial design, whatever its objective."""
     if (trial.stranded > point.stranded + 0.02).any():
-        return "it cuts a load off from its supports"
+        return _STRANDED
     if (_violation(model, trial.excess) > 1.1 * _violation(model, point.excess) + 50 * slack).any():
         return "it breaks a constraint"
     return ""

@@ -1,0 +1,53 @@
+"""Solid that a step has cut off from its supports. Every function is collective."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cutshape.assembly.forms import unique
+from cutshape.geometry.pieces import vertex_pieces
+from cutshape.optimise.model import Model
+from cutshape.parallel import anywhere
+from cutshape.quadrature.rules import Array
+
+type Mask = NDArray[np.bool_]
+
+_NECK = 0.4
+"""The depth, in cells, that a mended neck gets."""
+
+
+def drop_islands(model: Model) -> None:
+    """Remove the solid that floats in every problem, unless it is kept."""
+    floating, kept = _floating(model)
+    model.phi.x.array[floating & ~kept] = model.h[floating & ~kept]
+
+
+def mend_necks(model: Model, before: Array) -> None:
+    """Restore what joined a kept solid to the supports in the design ``before``.
+
+    A neck through one vertex feels as stiff as its cells, so no gradient holds it open.
+    """
+    values, grid = model.phi.x.array, model.grid
+    floating, kept = _floating(model)
+    if anywhere(model.comm, kept):
+        solid = values < 0
+        lost = (before < 0) & ~solid
+        pieces, neck = vertex_pieces(grid, lost), lost
+        for side in (kept, solid & ~floating):
+            neck = neck & pieces.reaching(
+                lost & (grid.summed(grid.edges, side[grid.edges[::-1]]) > 0)
+            )
+        values[neck] = -_NECK * model.h[neck]
+
+
+def _floating(model: Model) -> tuple[Mask, Mask]:
+    """The vertices of solid that floats in every problem, and those of its pieces that are kept."""
+    marks = unique(mark for problem in model.problems for mark in problem._operator.isolated)
+    marks = [mark for mark in marks if mark.inside and mark.cut.phi is model.phi]
+    floating = np.full(len(model.h), bool(marks))
+    for mark in marks:
+        mark.cut._follow()
+        mark.refresh()
+        floating &= mark.floating
+    if not anywhere(model.comm, floating):
+        return floating, floating
+    return floating, vertex_pieces(model.grid, floating).reaching(model.kept.solid & floating)
