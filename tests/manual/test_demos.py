@@ -1,0 +1,114 @@
+"""Each demo at a small size, against a number from mathematics."""
+
+import csv
+import runpy
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import jupytext
+import numpy as np
+import pytest
+import ufl
+
+import cutshape
+from cutshape import physics
+
+DEMOS = Path(__file__).parents[2] / "demos"
+
+
+@pytest.fixture
+def demo(folder, monkeypatch):
+    def run(name, options):
+        arguments = [name, *options.split(), "--output", str(folder / name)]
+        monkeypatch.setattr(sys, "argv", arguments)
+        return SimpleNamespace(**runpy.run_path(str(DEMOS / f"{name}.py")))
+
+    return run
+
+
+@pytest.mark.parametrize("path", sorted(DEMOS.glob("*.py")), ids=lambda path: path.stem)
+def test_a_demo_opens_with_its_mathematics(path):
+    first = jupytext.read(path, fmt="py:percent").cells[0]
+    assert first.cell_type == "markdown" and "$" in first.source
+
+
+@pytest.mark.parametrize(("name", "limit"), [("cantilever", 59), ("heat_sink", 50)])
+def test_the_scripts_are_short(name, limit):
+    lines = [line.strip() for line in (DEMOS / f"{name}.py").read_text().splitlines()]
+    assert sum(bool(line) and not line.startswith("#") for line in lines) <= limit
+
+
+def test_the_cantilever_nears_the_optimum_of_a_sheet(demo, folder):
+    result = demo("cantilever", "--cells 40").result
+    assert result.converged and result.evaluations <= 150
+    assert result.constraints[0] == pytest.approx(0.8, rel=2e-3)
+    assert 59.6 < result.objective < 67.0
+    rows = list(csv.DictReader((folder / "cantilever" / "history.csv").read_text().splitlines()))
+    assert float(rows[-1]["objective"]) == result.objective
+
+
+def test_the_heat_sink_nears_straight_bars(demo):
+    """A flow Q over a length L in an area A costs at least (Q L)^2 / A."""
+    result = demo("heat_sink", "--cells 40").result
+    bound = (0.8 * (np.hypot(0.5, 0.25) - 0.05)) ** 2 / 0.3
+    assert result.converged and result.constraints[0] == pytest.approx(0.3, rel=2e-3)
+    assert bound < result.objective < 1.15 * bound
+
+
+def test_both_load_cases_end_on_their_bounds(demo):
+    result = demo("two_loads", "--cells 40").result
+    assert result.converged
+    for value, bound in zip(result.constraints, (70, 20), strict=True):
+        assert 0.98 * bound < value <= bound
+
+
+def test_the_bracket_sheds_stress_and_stays_in_equilibrium(demo):
+    """The integral of sigma_yy is the load, 200 N, times its distance below the clamp, 80 mm."""
+    run = demo("stress", "--cells 60 --max-iterations 60")
+    vertical = physics.stress(run.uh, *run.lame)[1, 1]
+    assert cutshape.assemble_scalar(vertical * run.solid.dx) == pytest.approx(16000, rel=1e-6)
+    assert run.result.constraints[0] == pytest.approx(2560, rel=2e-3)
+    assert run.result.objective < run.result.history[0].objective
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("method", ["default", "paper"])
+def test_the_wheel_stores_the_work_of_its_load(demo, method):
+    run = demo("wheel", f"--size 0.08 --max-iterations 3 --method {method}")
+    work = cutshape.assemble_scalar(ufl.action(run.L, run.uh))
+    assert run.result.objective == pytest.approx(work, rel=1e-5)
+    first, *_, last = run.result.history
+    assert last.iteration == 3 and last.constraints[0] < first.constraints[0]
+    whole = cutshape.assemble_scalar(1 * ufl.dx(run.msh))
+    assert whole == pytest.approx(np.pi * (1 - 0.1**2) * 0.3, rel=3e-3)
+    arcs = ufl.ds(1, run.msh, subdomain_data=run.mesh.meshtags(run.msh, 2, run.clamped, 1))
+    assert cutshape.assemble_scalar(1 * arcs) == pytest.approx(np.radians(75) * 0.3, rel=1e-3)
+
+
+def test_the_wheel_takes_a_mesh_file_and_resumes(demo, folder):
+    from dolfinx.io import XDMFFile
+
+    whole = demo("wheel", "--size 0.08 --max-iterations 2")
+    with XDMFFile(whole.msh.comm, folder / "wheel.xdmf", "w") as file:
+        file.write_mesh(whole.msh)
+    demo("wheel", f"--mesh {folder / 'wheel.xdmf'} --max-iterations 1")
+    resumed = demo("wheel", f"--mesh {folder / 'wheel.xdmf'} --max-iterations 2 --resume")
+    assert resumed.result.objective == pytest.approx(whole.result.objective, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("options", "inflow"),
+    [
+        pytest.param("--dim 2 --size 0.01", 0.5**2 / 2, marks=pytest.mark.mpi),
+        ("--dim 2 --size 0.01 --method paper", 0.5**2 / 2),
+        ("--dim 3 --size 0.1", 0.5 / 2),
+    ],
+)
+def test_what_flows_into_the_channel_flows_out(demo, folder, options, inflow):
+    run = demo("fsi", f"{options} --max-iterations 2")
+    tags = run.mesh.meshtags(run.msh, run.dim - 1, run.outlet, 1)
+    outflow = cutshape.assemble_scalar(run.uh[0] * ufl.ds(1, subdomain_data=tags))
+    assert outflow == pytest.approx(inflow, rel=1e-5)
+    assert run.result.iterations == 2
+    assert (folder / "fsi" / "flow.png").stat().st_size > 5000
