@@ -23,7 +23,7 @@ def wheel():
 
 def fsi():
     """Five iterations of the wall in a channel at the paper's size."""
-    describe("Paper's wall", run("fsi", 2, "fsi", "--size", 0.015, "--max-iterations", 5))
+    describe("Paper's wall", run("fsi", 2, "fsi", "--size", 0.0134, "--max-iterations", 5))
 
 
 def fsi_designs():

@@ -33,7 +33,7 @@ from cutshape import physics, shapes
 parser = argparse.ArgumentParser(description="Optimise the support of a wall in a channel.")
 parser.add_argument("--dim", type=int, choices=[2, 3], default=3)
 parser.add_argument(
-    "--size", type=float, help="of the cells near the wall: 0.0025 in 2D, 0.032 in 3D"
+    "--size", type=float, help="of the cells near the wall: 0.0025 in 2D, 0.0275 in 3D"
 )
 parser.add_argument("--method", choices=["default", "paper"], default="default")
 parser.add_argument("--max-iterations", type=int, default=600)
@@ -50,7 +50,7 @@ if args.size is not None and not args.size > 0:
 # %%
 dim = args.dim
 if dim == 3:
-    size, coarsening, fraction = args.size or 0.032, 0.05 / 0.015, 0.06
+    size, coarsening, fraction = args.size or 0.0275, 0.05 / 0.015, 0.06
     channel, near = [[0, 0, 0], [4, 1, 0.5]], [[1.5, 0, 0], [2.5, 0.7, 0.5]]
     base, upright = [[1.5, 0, 0.1], [2.5, 0.1, 0.5]], [[1.95, 0, 0.1], [2.05, 0.7, 0.5]]
     block, holes = shapes.box([1.45, -1, 0.1], [2.55, 0.77, 0.9]), shapes.cosine_holes(5, 0.1)

@@ -1,4 +1,4 @@
-"""Solid that a step has cut off from its supports. Every function is collective."""
+"""What a step has cut off, or all but cut off. Every function is collective."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +13,8 @@ type Mask = NDArray[np.bool_]
 
 _NECK = 0.4
 """The depth, in cells, that a mended neck gets."""
+_THIN = 0.6
+"""A member is thin where no vertex lies deeper in it than this many cells."""
 
 
 def drop_islands(model: Model) -> None:
@@ -37,6 +39,28 @@ def mend_necks(model: Model, before: Array) -> None:
                 lost & (grid.summed(grid.edges, side[grid.edges[::-1]]) > 0)
             )
         values[neck] = -_NECK * model.h[neck]
+
+
+def widen_breaks(model: Model) -> None:
+    """In 2D, trim the ends of a thin member that has parted, until they share no unknown.
+
+    The solve would otherwise go on loading it across the break.
+    """
+    values, grid = model.phi.x.array, model.grid
+    if grid.dim != 2:
+        return
+    cells = grid.cells[: grid.num_cells]
+
+    def beside(marked: Mask) -> Mask:
+        return grid.summed(cells[marked[cells].any(axis=1)]) > 0
+
+    solid = values < 0
+    # Each run of solid neighbours around a vertex has two ends.
+    others = solid[cells].sum(axis=1, keepdims=True) - solid[cells]
+    joining = grid.summed(cells, (others == 1).astype(float)) > 2
+    thin = ~beside((values < -_THIN * model.h) | model.kept.solid)
+    ends = solid & thin & ~joining & beside(joining & ~solid)
+    values[ends] = _NECK * model.h[ends]
 
 
 def _floating(model: Model) -> tuple[Mask, Mask]:

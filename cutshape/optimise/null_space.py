@@ -11,11 +11,11 @@ from dolfinx import fem
 from cutshape.errors import SolveError
 from cutshape.levelset import Hilbertian, NodalUpdate, Redistance
 from cutshape.levelset.part import check_positive
-from cutshape.optimise.connection import drop_islands, mend_necks
+from cutshape.optimise.connection import drop_islands, mend_necks, widen_breaks
 from cutshape.optimise.direction import Direction
 from cutshape.optimise.method import Method, Outcome, State
-from cutshape.optimise.mobility import mobility
 from cutshape.optimise.model import Model, Point
+from cutshape.optimise.sensitivity import Sensitivity
 from cutshape.parallel import largest
 from cutshape.quadrature.rules import Array
 
@@ -62,12 +62,13 @@ class NullSpace(Method):
 
     def _advance(self, model: Model, point: Point, state: State) -> Outcome:
         gradients, perimeter = model.gradients(), model.perimeter.value()
-        tension = self.smoothing * model.per_cell(gradients)[0] / (perimeter or np.inf)
+        sensitivity = Sensitivity(model, gradients, partial(self._speed, model))
+        per_cell = sensitivity.per_cell
+        tension = self.smoothing * per_cell[0] / (perimeter or np.inf)
         gradients[0] += tension * model.perimeter.gradient(model.phi).array
         # Weighting by h makes the speed in cells per step the same on coarse and fine cells.
-        weight = model.h * np.sqrt(mobility(model, gradients, partial(self._speed, model)))
+        weight = model.h * np.sqrt(sensitivity.mobility)
         speeds = np.array([weight * self._speed(model, weight * g) for g in gradients])
-        per_cell = model.per_cell(gradients)
         change = gradients[0] - state.fields.get("gradient", gradients[0])
         bending = model.per_cell(change) / state.numbers.get("taken", 1.0)
         slack = _FEASIBLE * np.maximum(np.abs(model.bound), per_cell[1:])
@@ -130,6 +131,8 @@ class NullSpace(Method):
         values = model.phi.x.array
         self._move(model, point.phi, shift)
         model.kept.clamp(values)
+        if step >= 0.1 * self.step:  # the shortest steps must be able to leave a design as it is
+            widen_breaks(model)
         if mend:
             mend_necks(model, point.phi)
         drop_islands(model)

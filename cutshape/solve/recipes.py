@@ -23,6 +23,8 @@ MULTIGRID: Options = {
     "pc_gamg_esteig_ksp_max_it": 10,
     "mg_levels_ksp_max_it": 1,
 }
+# Nitsche's penalty ties the unknowns of a cut cell together, which defeats a Jacobi smoother.
+GAUSS_SEIDEL: Options = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
 # Smoothing six rigid modes costs more than the iterations that it saves. Plain aggregates need
 # an exact coarse solve, or a W-cycle.
 PLAIN_AGGREGATES: Options = {
@@ -32,6 +34,7 @@ PLAIN_AGGREGATES: Options = {
     "pc_mg_cycle_type": "w",
     "mg_coarse_pc_type": "cholesky",
     "mg_coarse_pc_factor_mat_solver_type": "mumps",
+    "mg_coarse_mat_mumps_icntl_14": 200,
     "mg_coarse_mat_mumps_icntl_24": 1,
 }
 
@@ -57,8 +60,8 @@ def iterative(system: System) -> Options | None:
             options
             | GMRES
             | {"pc_type": "fieldsplit", "pc_fieldsplit_type": "schur"}
-            | {"pc_fieldsplit_schur_fact_type": "upper"}
-            | _split(0, MULTIGRID)
+            | {"pc_fieldsplit_schur_fact_type": "upper", "ksp_gmres_restart": 300}
+            | _split(0, MULTIGRID | GAUSS_SEIDEL)
             | _split(1, {"pc_type": "bjacobi", "sub_pc_type": "ilu"})
         )
     if not all(_elliptic(system, field) for field in fields):
