@@ -82,6 +82,9 @@ class Solver:
         if largest(self.system.comm, load) == 0:
             return np.zeros_like(load)
         transpose = transpose and not self.system.symmetric
+        if transpose and (signs := self.system.signs) is not None:
+            flipped = None if guess is None else lambda: signs * guess()
+            return signs * self.solve(signs * load, name, flipped, False)
         if not self._options:
             self._options = self._choose()
             if "gamg" in self._options.values() and "ksp_atol" not in self._given:

@@ -204,6 +204,14 @@ class System:
         """Whether the matrix is symmetric to rounding. Collective."""
         return all(self.mirror(i, j) == 1 for j in range(len(self.blocks)) for i in range(j + 1))
 
+    @cached_property
+    def signs(self) -> Array | None:
+        """Signs D that make the transpose D A D, as for Stokes with one equation negated."""
+        pairs = ((0, 0), (0, 1), (1, 1))
+        if len(self.blocks) != 2 or [self.mirror(*pair) for pair in pairs] != [1, -1, 1]:
+            return None
+        return np.repeat([1.0, -1.0], [self.scale_of(field).size for field in (0, 1)])
+
     def diagonal(self, field: int) -> Array:
         """This rank's part of the diagonal of one field."""
         vector = self.blocks[field][field].getDiagonal()

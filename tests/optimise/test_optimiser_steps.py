@@ -62,6 +62,13 @@ def test_a_trial_that_cuts_off_the_load_is_rejected_and_undone():
     np.testing.assert_allclose(nodal(p.phi), nodal(q.phi), atol=1e-9)
 
 
+def test_a_load_that_every_trial_cuts_off_stays_on_its_supports():
+    p = cantilever()
+    result = stiffest(p, method=spoiling(sever, range(2, 1000)), max_iterations=5).run()
+    assert result.iterations == 5
+    assert max(objectives(result)) < 2 * objectives(result)[0]
+
+
 @pytest.mark.mpi
 def test_a_trial_that_fails_to_solve_is_rejected():
     p = blob()
@@ -75,9 +82,9 @@ def test_a_trial_that_fails_to_solve_is_rejected():
 
 def test_when_every_trial_is_rejected_the_result_is_the_last_good_design():
     p = cantilever()
-    result = stiffest(p, method=spoiling(sever, range(2, 1000))).run()
+    result = stiffest(p, method=spoiling(lambda x, values: -1.0, range(2, 1000))).run()
     assert (result.converged, result.iterations) == (False, 2)
-    assert "cuts a load off" in result.reason
+    assert "breaks a constraint" in result.reason
     displacement = p.uh.x.array.copy()
     q = beam(p.phi.copy())
     assert result.objective == pytest.approx(q.compliance.value(), rel=1e-9)
