@@ -41,14 +41,14 @@ def mend_necks(model: Model, before: Array) -> None:
         values[neck] = -_NECK * model.h[neck]
 
 
-def widen_breaks(model: Model) -> None:
+def widen_breaks(model: Model) -> bool:
     """In 2D, trim the ends of a thin member that has parted, until they share no unknown.
 
-    The solve would otherwise go on loading it across the break.
+    The solve would otherwise go on loading it across the break. Returns whether there was one.
     """
     values, grid = model.phi.x.array, model.grid
     if grid.dim != 2:
-        return
+        return False
     cells = grid.cells[: grid.num_cells]
 
     def beside(marked: Mask) -> Mask:
@@ -61,6 +61,7 @@ def widen_breaks(model: Model) -> None:
     thin = ~beside((values < -_THIN * model.h) | model.kept.solid)
     ends = solid & thin & ~joining & beside(joining & ~solid)
     values[ends] = _NECK * model.h[ends]
+    return anywhere(model.comm, ends)
 
 
 def _floating(model: Model) -> tuple[Mask, Mask]:

@@ -80,11 +80,15 @@ class NullSpace(Method):
 
         step = min(state.numbers.get("step", self.step), self.step)
         carried = _MOMENTUM * state.fields.get("shift", np.zeros_like(model.h))
-        failure, mend = "", bool(state.numbers.get("mend"))
+        failure, mend, widen = "", bool(state.numbers.get("mend")), True
         while step >= _SHORTEST * self.step:
             shift, nu, t = direction.shift(step, carried)
+            widened = False
             try:
-                trial = self._try(model, point, direction, shift, nu, step, mend)
+                self._move(model, point.phi, shift)
+                model.kept.clamp(model.phi.x.array)
+                widened = widen and widen_breaks(model)
+                trial = self._finish(model, point, direction, shift, nu, step, mend)
                 failure = _broken(model, point, trial, slack)
                 mend |= failure == _STRANDED
             except SolveError as error:
@@ -110,14 +114,17 @@ class NullSpace(Method):
                         return Outcome(trial, step, "the objective has stopped falling", True)
                     return Outcome(trial, step)
             model.restore(point)
-            step, carried = step / 2, 0 * carried
+            if widened:  # the member was needed: try again, and let it heal
+                widen = False
+            else:
+                step, carried = step / 2, 0 * carried
         if failure:
             return Outcome(None, reason=f"even the shortest step fails: {failure}")
         if feasible(point):
             return Outcome(None, reason="no step lowers the objective", converged=True)
         return Outcome(None, reason="no step improves the design, and a constraint is not met")
 
-    def _try(
+    def _finish(
         self,
         model: Model,
         point: Point,
@@ -127,12 +134,8 @@ class NullSpace(Method):
         step: float,
         mend: bool,
     ) -> Point:
-        """Move, reinitialise, undo what that did to the constraints, and evaluate."""
+        """Reinitialise a moved design, undo what that did to the constraints, and evaluate."""
         values = model.phi.x.array
-        self._move(model, point.phi, shift)
-        model.kept.clamp(values)
-        if step >= 0.1 * self.step:  # the shortest steps must be able to leave a design as it is
-            widen_breaks(model)
         if mend:
             mend_necks(model, point.phi)
         drop_islands(model)
