@@ -78,12 +78,12 @@ class NullSpace(Method):
         def feasible(at: Point) -> bool:
             return bool(np.where(model.equality, np.abs(at.excess) <= slack, at.excess <= 0).all())
 
-        step = min(state.numbers.get("step", self.step), self.step)
+        step = longest = min(state.numbers.get("step", self.step), self.step)
         carried = _MOMENTUM * state.fields.get("shift", np.zeros_like(model.h))
         failure, mend, widen = "", bool(state.numbers.get("mend")), True
         while step >= _SHORTEST * self.step:
             shift, nu, t = direction.shift(step, carried)
-            widened = False
+            widened, short = False, step <= 0.3 * self.step
             try:
                 self._move(model, point.phi, shift)
                 model.kept.clamp(model.phi.x.array)
@@ -100,7 +100,7 @@ class NullSpace(Method):
                 fall = point.objective - trial.objective
                 fall += tension * (perimeter - model.perimeter.value())
                 gain = float(t * fall + nu @ (point.excess - trial.excess)) / unit
-                if gain > -(_JUMP if step <= 0.3 * self.step else _NOISE):
+                if gain > -(_JUMP if short else _NOISE):
                     promised = model.products(t * gradients[0] + nu @ gradients[1:], shift) / unit
                     good = gain > 0.1 * promised or not feasible(trial)
                     planned = point.excess - model.products(gradients[1:], shift)
@@ -114,10 +114,9 @@ class NullSpace(Method):
                         return Outcome(trial, step, "the objective has stopped falling", True)
                     return Outcome(trial, step)
             model.restore(point)
-            if widened:  # the member was needed: try again, and let it heal
-                widen = False
-            else:
-                step, carried = step / 2, 0 * carried
+            step, carried = step / 2, 0 * carried
+            if widened and short:  # the member was needed: start again, and let it heal
+                step, widen = longest, False
         if failure:
             return Outcome(None, reason=f"even the shortest step fails: {failure}")
         if feasible(point):
