@@ -61,9 +61,9 @@ class NullSpace(Method):
         self._check_parts()
 
     def _advance(self, model: Model, point: Point, state: State) -> Outcome:
-        gradients, perimeter = model.gradients(), model.perimeter.value()
-        sensitivity = Sensitivity(model, gradients, partial(self._speed, model))
-        per_cell = sensitivity.per_cell
+        sensitivity = Sensitivity(model, model.gradients(), partial(self._speed, model))
+        gradients, per_cell = sensitivity.gradients, sensitivity.per_cell
+        perimeter = model.perimeter.value()
         tension = self.smoothing * per_cell[0] / (perimeter or np.inf)
         gradients[0] += tension * model.perimeter.gradient(model.phi).array
         # Weighting by h makes the speed in cells per step the same on coarse and fine cells.

@@ -1,4 +1,4 @@
-"""The size of the gradients along the interface, without their cell-to-cell noise."""
+"""The gradients along the interface, without their cell-to-cell noise."""
 
 from collections.abc import Callable
 
@@ -10,6 +10,8 @@ from cutshape.solve.solver import tolerance_of
 
 _PEAK = 4.0
 """How many times its typical size a gradient may be before the interface slows down."""
+_ROUGH = 1.5
+"""A gradient counts as noisy if averaging shrinks it by more than this factor."""
 
 
 class Sensitivity:
@@ -19,6 +21,7 @@ class Sensitivity:
     any smooth motion feels.
 
     Attributes:
+        gradients: Those given, with the noisy ones replaced by their averages.
         per_cell: How much each functional can change if the interface moves smoothly by a cell.
         mobility: 1 at most vertices, and inversely proportional to the gradients at their
             peaks. Without it, a hub or a corner would set the step everywhere.
@@ -26,13 +29,24 @@ class Sensitivity:
 
     def __init__(self, model: Model, gradients: Array, extend: Callable[[Array], Array]) -> None:
         area = np.abs(model.volume.gradient(model.phi).array)
-        uneven = ~np.append(False, model.volumes)
         with tolerance_of(1e-3):
             around = np.abs(extend(model.h * area)) + 1e-3
-            densities = np.abs([extend(model.h * g) for g in gradients[uneven]]) / around
-        self.per_cell = model.per_cell(gradients)
-        self.per_cell[uneven] = model.per_cell(densities * area)
-        # The square of the mean root is typical of most of the interface; a mean is not.
-        roots = model.products(np.sqrt(densities), area) / (model.products(area, area > 0) or 1.0)
-        peaks = np.where(roots > 0, _PEAK * roots**2, np.inf)
-        self.mobility = 1 / (densities / peaks[:, None]).max(axis=0, initial=1.0)
+
+        def density(gradient: Array) -> Array:
+            with tolerance_of(1e-3):
+                return extend(model.h * gradient) / around
+
+        self.gradients, self.per_cell = gradients.copy(), model.per_cell(gradients)
+        self.mobility = np.ones_like(area)
+        interface = model.products(area, area > 0) or 1.0
+        for row in np.flatnonzero(~np.append(False, model.volumes)):
+            averaged = density(gradients[row])
+            raw, self.per_cell[row] = self.per_cell[row], model.per_cell(averaged * area)
+            if raw > _ROUGH * self.per_cell[row] > 0:
+                smooth = density(density(averaged * area) * area) * area
+                share = min(raw / self.per_cell[row] - _ROUGH, 1.0)
+                self.gradients[row] += share * (smooth - gradients[row])
+            # The square of the mean root is typical of most of the interface; a mean is not.
+            peak = _PEAK * (model.products(np.sqrt(np.abs(averaged)), area) / interface) ** 2
+            if peak > 0:
+                self.mobility = np.minimum(self.mobility, peak / np.maximum(np.abs(averaged), peak))
