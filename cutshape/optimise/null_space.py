@@ -171,6 +171,8 @@ def _steady(gains: list[float], tolerance: float) -> bool:
         return False
     earlier, later = levels[1:-_LONG], levels[-_LONG:]
     level = abs(np.median(later) - np.median(earlier)) < _LONG * tolerance
+    # A bump can hide a trend from the medians, but not from the best values.
+    level &= later.max() - earlier.max() < _LONG * tolerance
     return bool(level and levels[-1] >= np.median(levels))
 
 

@@ -10,6 +10,8 @@ from cutshape.solve.solver import tolerance_of
 
 _PEAK = 4.0
 """How many times its typical size a gradient may be before the interface slows down."""
+_SLOWEST = 0.2
+"""The least mobility. The peak of a stress must still be able to move."""
 _ROUGH = 1.5
 """A gradient counts as noisy if averaging shrinks it by more than this factor."""
 
@@ -49,4 +51,5 @@ class Sensitivity:
             # The square of the mean root is typical of most of the interface; a mean is not.
             peak = _PEAK * (model.products(np.sqrt(np.abs(averaged)), area) / interface) ** 2
             if peak > 0:
-                self.mobility = np.minimum(self.mobility, peak / np.maximum(np.abs(averaged), peak))
+                slowed = peak / np.clip(np.abs(averaged), peak, peak / _SLOWEST)
+                self.mobility = np.minimum(self.mobility, slowed)
