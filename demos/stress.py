@@ -4,7 +4,7 @@
 # Within an L of side 100 mm and width 40 mm, find the steel shape $\Omega$ of area 2560 mm² with
 # the least $p$-norm of the von Mises stress,
 #
-# $$J = \left(\frac{1}{2560} \int_\Omega \sigma_\mathrm{vM}(u)^p\right)^{1/p}, \qquad p = 8,$$
+# $$J = \left(\frac{1}{2560} \int_\Omega \sigma_\mathrm{vM}(u)^p\right)^{1/p}, \qquad p = 10,$$
 #
 # where $\nabla \cdot \sigma(u) = 0$ in $\Omega$. The top is clamped, and 20 MPa pull down on 10 mm
 # of the tip. The stress is singular at the inner corner, so the optimum rounds it.
@@ -24,7 +24,7 @@ from cutshape import physics, shapes
 
 parser = argparse.ArgumentParser(description="Minimise the stress in an L-bracket.")
 parser.add_argument("--cells", type=int, default=120, help="along a side; a multiple of 20")
-parser.add_argument("--max-iterations", type=int, default=400)
+parser.add_argument("--max-iterations", type=int, default=600)
 parser.add_argument("--output", type=Path, default="results/stress")
 parser.add_argument("--resume", action="store_true")
 args = parser.parse_args([] if "get_ipython" in globals() else None)
@@ -56,7 +56,7 @@ state = cutshape.LinearProblem(a, -20 * v[1] * ufl.ds(1, subdomain_data=loaded),
 stress, area = physics.von_mises(uh, *lame), cutshape.Functional(1 * solid.dx)
 
 result = cutshape.Optimiser(
-    (cutshape.Functional(stress**8 * solid.dx, problems=[state]) / 2560) ** (1 / 8),
+    (cutshape.Functional(stress**10 * solid.dx, problems=[state]) / 2560) ** (1 / 10),
     phi,
     constraints=[cutshape.Constraint(area, equals=2560, name="area")],
     keep_solid=pad,

@@ -22,7 +22,7 @@ import cutshape
 from cutshape import physics, shapes
 
 parser = argparse.ArgumentParser(description="Minimise area under two bounds on compliance.")
-parser.add_argument("--cells", type=int, default=60, help="across the height; a multiple of 20")
+parser.add_argument("--cells", type=int, default=80, help="across the height; a multiple of 20")
 parser.add_argument("--max-iterations", type=int, default=300)
 parser.add_argument("--output", default="results/two_loads")
 parser.add_argument("--resume", action="store_true")

@@ -13,8 +13,8 @@ type Mask = NDArray[np.bool_]
 
 _NECK = 0.4
 """The depth, in cells, that a mended neck gets."""
-_THIN = 0.6
-"""A member is thin where no vertex lies deeper in it than this many cells."""
+_THIN, _FRAIL = 0.6, 0.45
+"""A member is thin, or frail, where no vertex lies deeper in it than this many cells."""
 
 
 def drop_islands(model: Model) -> None:
@@ -41,10 +41,11 @@ def mend_necks(model: Model, before: Array) -> None:
         values[neck] = -_NECK * model.h[neck]
 
 
-def widen_breaks(model: Model) -> bool:
+def widen_breaks(model: Model, prune: bool) -> bool:
     """In 2D, trim the ends of a thin member that has parted, until they share no unknown.
 
-    The solve would otherwise go on loading it across the break. Returns whether there was one.
+    The solve would otherwise go on loading it across the break. With ``prune``, frail members
+    go too. Returns whether anything was trimmed.
     """
     values, grid = model.phi.x.array, model.grid
     if grid.dim != 2:
@@ -54,12 +55,16 @@ def widen_breaks(model: Model) -> bool:
     def beside(marked: Mask) -> Mask:
         return grid.summed(cells[marked[cells].any(axis=1)]) > 0
 
+    def shallow(depth: float) -> Mask:
+        return (values < 0) & ~beside((values < -depth * model.h) | model.kept.solid)
+
     solid = values < 0
     # Each run of solid neighbours around a vertex has two ends.
     others = solid[cells].sum(axis=1, keepdims=True) - solid[cells]
     joining = grid.summed(cells, (others == 1).astype(float)) > 2
-    thin = ~beside((values < -_THIN * model.h) | model.kept.solid)
-    ends = solid & thin & ~joining & beside(joining & ~solid)
+    ends = shallow(_THIN) & ~joining & beside(joining & ~solid)
+    if prune:
+        ends |= shallow(_FRAIL)
     values[ends] = _NECK * model.h[ends]
     return anywhere(model.comm, ends)
 

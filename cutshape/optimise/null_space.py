@@ -87,7 +87,7 @@ class NullSpace(Method):
             try:
                 self._move(model, point.phi, shift)
                 model.kept.clamp(model.phi.x.array)
-                widened = widen and widen_breaks(model)
+                widened = widen and widen_breaks(model, prune=short and feasible(point))
                 trial = self._finish(model, point, direction, shift, nu, step, mend)
                 failure = _broken(model, point, trial, slack)
                 mend |= failure == _STRANDED
