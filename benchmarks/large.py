@@ -36,8 +36,9 @@ def recipe():
     """The default method against the paper's, with a picture of both."""
     figure = Figure(figsize=(12, 3.8), layout="constrained")
     compliance, volume, *designs = map(figure.subplot_mosaic("acd;bcd").get, "abcd")
+    reports = {}
     for method, panel in zip(("default", "paper"), designs, strict=True):
-        report = run(method, 2, "wheel", "--size", 0.03, "--method", method)
+        report = reports[method] = run(method, 2, "wheel", "--size", 0.03, "--method", method)
         describe(f"Wheel at 0.03, {method}", report)
         solves = [record["evaluations"] for record in report["history"]]
         compliance.plot(solves, [r["objective"] for r in report["history"]], label=method)
@@ -49,6 +50,14 @@ def recipe():
     compliance.legend()
     volume.set(xlabel="state solves", ylabel="volume fraction")
     figure.savefig(RESULTS / "recipe.png", dpi=100)
+    goal = reports["paper"]["history"][-1]
+    as_good = (
+        record["evaluations"]
+        for record in reports["default"]["history"]
+        if record["objective"] <= goal["objective"]
+        and record["constraints"][0] <= goal["constraints"][0]
+    )
+    print(f"The default is as stiff, with no more volume, after {next(as_good, 'no')} solves")
 
 
 def direct():
