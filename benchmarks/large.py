@@ -54,10 +54,9 @@ def recipe():
     as_good = (
         record["evaluations"]
         for record in reports["default"]["history"]
-        if record["objective"] <= goal["objective"]
-        and record["constraints"][0] <= goal["constraints"][0]
+        if record["objective"] <= goal["objective"] and record["constraints"][0] < 0.4 * 1.001
     )
-    print(f"The default is as stiff, with no more volume, after {next(as_good, 'no')} solves")
+    print(f"The default is as stiff, on the volume target, after {next(as_good, 'no')} solves")
 
 
 def direct():

@@ -3,7 +3,8 @@
 #
 # Find the shape $\Omega \subset [0, 2] \times [0, 1]$ of least area such that
 #
-# $$\int_\Omega \sigma(u_1) : \nabla u_1 \le 70, \qquad \int_\Omega \sigma(u_2) : \nabla u_2 \le 20,$$
+# $$\int_\Omega \sigma(u_1) : \nabla u_1 \le 70,
+# \qquad \int_\Omega \sigma(u_2) : \nabla u_2 \le 20,$$
 #
 # where $\nabla \cdot \sigma(u_i) = 0$ in $\Omega$ and $u_i = 0$ on $x = 0$. The traction $(0, -10)$
 # acts on a length of 0.1: in the middle of the right edge in the first case, and in the middle of

@@ -141,10 +141,9 @@ class _SecondOrder:
         self._first.move(direction)
         for step in zip(self._problems, self._tangent_loads, self._tangents, strict=True):
             _balance(*step, transpose=False)
-        for step in reversed(
-            list(zip(self._problems, self._adjoint_loads, self._adjoints, strict=True))
-        ):
-            _balance(*step, transpose=True)
+        adjoints = zip(self._problems, self._adjoint_loads, self._adjoints, strict=True)
+        for problem, loads, functions in reversed(list(adjoints)):
+            _balance(problem, loads, functions, transpose=True)
         result = self._partial.gradient()
         result.array[:] += self._first.curvature(direction).array
         return result

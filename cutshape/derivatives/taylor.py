@@ -1,5 +1,6 @@
 """Checking derivatives by the order of the Taylor remainder."""
 
+from itertools import pairwise
 from typing import Any
 
 from mpi4py import MPI
@@ -55,7 +56,7 @@ def taylor_test(
     rounding = 1e-14 * max(abs(value), abs(slope))
     return [
         float(np.log2(longer / shorter)) if min(longer, shorter) > rounding else np.inf
-        for longer, shorter in zip(remainders, remainders[1:], strict=False)
+        for longer, shorter in pairwise(remainders)
     ]
 
 

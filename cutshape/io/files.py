@@ -57,7 +57,7 @@ def write_whole(path: Path, data: bytes) -> None:
 
 def write_in_parts(comm: MPI.Comm, path: Path, header: bytes, rows: NDArray[Any]) -> None:
     """Replace a file in one step with a header and then each rank's rows. Collective."""
-    doing, offset = f"Writing '{path}'", comm.scan(rows.nbytes) - rows.nbytes
+    doing, offset = f"Writing '{path}'", sum(comm.allgather(rows.nbytes)[: comm.rank])
 
     def begin() -> int:
         with writing(path) as draft:

@@ -80,7 +80,7 @@ class LinearProblem(Problem):
         return prescribed + system.expand(solver.solve(self._load, self._name, guess, False))
 
     def _respond(self, load: Array, transpose: bool, guess: Array | None = None) -> Array:
-        """A load that is a multiple of the state's own, as that of compliance is, needs no solve."""
+        """A multiple of the state's own load, as that of compliance is, needs no solve."""
         system, comm = self._operator.solver().system, self._unknowns.comm
         if system.symmetric or not transpose:
             state, wanted = system.restrict(self._unknowns.read()), system.restrict(load)

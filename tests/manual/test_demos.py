@@ -77,12 +77,14 @@ def test_the_bracket_sheds_stress_and_stays_in_equilibrium(demo):
 def test_the_wheel_stores_the_work_of_its_load(demo, method):
     run = demo("wheel", f"--size 0.08 --max-iterations 3 --method {method}")
     work = cutshape.assemble_scalar(ufl.action(run.L, run.uh))
-    assert run.result.objective == pytest.approx(work, rel=1e-5)
+    penalties = run.a - ufl.inner(physics.stress(run.u, *run.lame), ufl.grad(run.v)) * run.solid.dx
+    held = cutshape.assemble_scalar(ufl.replace(penalties, {run.u: run.uh, run.v: run.uh}))
+    assert run.result.objective + held == pytest.approx(work, rel=1e-5)
     first, *_, last = run.result.history
     assert last.iteration == 3 and last.constraints[0] < first.constraints[0]
     whole = cutshape.assemble_scalar(1 * ufl.dx(run.msh))
     assert whole == pytest.approx(np.pi * (1 - 0.1**2) * 0.3, rel=3e-3)
-    arcs = ufl.ds(1, run.msh, subdomain_data=run.mesh.meshtags(run.msh, 2, run.clamped, 1))
+    arcs = ufl.ds(1, domain=run.msh, subdomain_data=run.mesh.meshtags(run.msh, 2, run.clamped, 1))
     assert cutshape.assemble_scalar(1 * arcs) == pytest.approx(np.radians(75) * 0.3, rel=1e-3)
 
 
