@@ -23,6 +23,9 @@ export XDG_CONFIG_HOME=$scratch/config
 mkdir -p "$XDG_CONFIG_HOME/dolfinx"
 echo '{"timeout": 120}' >"$XDG_CONFIG_HOME/dolfinx/dolfinx_jit_options.json"
 
+# All processes and stages share JAX's compiled kernels.
+export JAX_COMPILATION_CACHE_DIR=$scratch/jax JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0
+
 options=(-q -o "faulthandler_timeout=${TEST_TIMEOUT:-420}" -o faulthandler_exit_on_timeout=true)
 limit=(timeout --foreground --verbose --kill-after=10 "${STAGE_TIMEOUT:-1800}")
 

@@ -10,6 +10,12 @@ from mpi4py import MPI
 import pytest
 
 
+def pytest_collection_finish():
+    """Spare each later garbage collection the objects of the imported libraries."""
+    gc.collect()
+    gc.freeze()
+
+
 @pytest.fixture(autouse=True)
 def _keep_ranks_in_step():
     yield

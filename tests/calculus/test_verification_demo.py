@@ -38,7 +38,8 @@ def test_the_tables_are_as_accurate_as_the_papers(dim, sizes, monkeypatch, capsy
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
-def test_degree_8_on_6000_tetrahedra_fits_in_2_gb():
+def test_degree_8_on_6000_tetrahedra_fits_in_2_gb(monkeypatch):
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)  # compiling counts too
     script = ROOT / "benchmarks" / "high_degree.py"
     run = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=400)
     assert run.returncode == 0, run.stderr
