@@ -141,12 +141,19 @@ bending = cutshape.LinearProblem(
 cost = ufl.inner(physics.stress(dh, *lame), ufl.grad(dh)) + 1000 * solid.isolated(floor)
 volume = cutshape.Functional(1 * solid.dx) / np.prod(channel[1])
 
+# %% [markdown]
+# On the fine 2D mesh, the traction makes the objective rough from cell to cell. Longer, smoother
+# steps carry the interface over those bumps.
+
+# %%
+smoother = {"step": 0.8, "extension": cutshape.levelset.Hilbertian(length=5)} if dim == 2 else {}
+methods = {"default": cutshape.NullSpace(**smoother), "paper": cutshape.AugmentedLagrangian()}
 result = cutshape.Optimiser(
     cutshape.Functional(cost * solid.dx, problems=[flow, bending]),
     phi,
     constraints=[cutshape.Constraint(volume, equals=fraction, name="volume")],
     keep_solid=kept,
-    method=cutshape.AugmentedLagrangian() if args.method == "paper" else cutshape.NullSpace(),
+    method=methods[args.method],
     max_iterations=args.max_iterations,
     output=args.output,
     resume=args.resume,

@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import cpp, fem
 from dolfinx.fem.forms import get_integration_domains
+from dolfinx.mesh import MeshTags
 from numpy.typing import NDArray
 from ufl.algorithms import expand_derivatives
 
@@ -17,7 +18,10 @@ from cutshape.geometry.cut import Cut
 from cutshape.geometry.degree import estimate_degree
 from cutshape.geometry.fields import CutField
 from cutshape.geometry.measures import Domains
+from cutshape.geometry.tags import check_tags, warn_if_absent
 from cutshape.timing import timed
+
+_MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}
 
 
 def check_form(form: Any, rank: int, what: str) -> None:
@@ -116,6 +120,10 @@ class CutForm:
                     f"A measure has the tag {tag} but no subdomain_data. Create it as "
                     'ufl.Measure("ds", domain=mesh, subdomain_data=tags).'
                 )
+            if isinstance(data, MeshTags) and kind.name in _MEASURES:
+                topology, name = self.mesh.topology, _MEASURES[kind.name]
+                check_tags(data, topology, topology.dim - (name != "dx"), name)
+                warn_if_absent(data, tag)
             self._ids[key] = len(self._finders)
             self._finders.append((kind, _finder(kind, data, tag)))
         return integral.reconstruct(subdomain_id=self._ids[key])

@@ -178,7 +178,8 @@ class Functional:
         if not used:
             raise InputError(
                 f"The functional does not depend on {wrt.name!r}. Pass the very function that its "
-                "forms or its Cut were made with, not a copy."
+                "forms or its Cut were made with, not a copy. Check also that it lists its "
+                "problems, and that the forms use the measures of the cut, such as phase.dx."
             )
         return used
 

@@ -170,8 +170,9 @@ class Grid:
         topology = self.mesh.topology
         topology.create_entities(dim)
         topology.create_connectivity(dim, 0)
-        index_map, entities = topology.index_map(dim), np.atleast_1d(entities)
+        index_map, entities = topology.index_map(dim), np.asarray(entities)
         whole = entities.size == 0 or np.issubdtype(entities.dtype, np.integer)
+        whole = whole and entities.ndim > 0  # a lone number is most likely a tag
         count = index_map.size_local + index_map.num_ghosts
         if anywhere(self.comm, not whole or ((entities < 0) | (entities >= count))):
             raise InputError(

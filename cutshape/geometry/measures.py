@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from cutshape.errors import InputError
 from cutshape.geometry.degree import estimate_degree
 from cutshape.geometry.fields import BoundaryWeights, Weights
+from cutshape.geometry.tags import check_tags, warn_if_absent
 
 if TYPE_CHECKING:
     from cutshape.geometry.cut import Cut
@@ -88,14 +89,7 @@ class Measure:
             if self.name.startswith("dS"):
                 raise InputError(f"{self.name} takes no tags. Multiply by a DG0 indicator instead.")
             dim = self.cut._grid.dim - (self.name == "ds")
-            if not isinstance(subdomain_data, MeshTags) or subdomain_data.dim != dim:
-                raise InputError(
-                    f"The subdomain_data of {self.name} must be MeshTags of dimension {dim}."
-                )
-            if subdomain_data.topology is not self.cut.mesh.topology._cpp_object:
-                raise InputError(
-                    f"The subdomain_data of {self.name} is from another mesh. Tag the level set's."
-                )
+            check_tags(subdomain_data, self.cut.mesh.topology._cpp_object, dim, self.name)
             result = replace(result, tags=subdomain_data)
         if subdomain_id is not None:
             ids = np.atleast_1d(subdomain_id)
@@ -117,6 +111,8 @@ class Measure:
             raise InputError(
                 f"A tag needs its MeshTags: write {self.name}(tag, subdomain_data=tags)."
             )
+        if self.ids is not None and self.tags is not None:
+            warn_if_absent(self.tags, list(self.ids))
         self.cut._follow()
         if self.name.startswith("dS"):
             return self._on_facets(integrand)

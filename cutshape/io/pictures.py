@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -40,7 +41,7 @@ def plot(
     Args:
         phase: ``cut.inside`` or ``cut.outside``.
         field: A function or UFL expression to colour it by; vectors and tensors by magnitude.
-        path: Where to save the picture as a PNG.
+        path: Where to save the picture: as a PNG, unless it ends in .pdf, .svg or .jpg.
         view: In 3D, elevation above the xy-plane and azimuth from the x-axis, in degrees.
 
     Returns:
@@ -49,6 +50,8 @@ def plot(
     state = current_state(phase)
     grid = state.grid
     target = None if path is None else with_suffix(path, ".png")
+    if target is not None and Path(target.stem).suffix.lower() in (".pdf", ".svg", ".jpg", ".jpeg"):
+        target = target.with_name(target.stem)
     screen = grid.points @ scene.camera(grid, view)
     low, high = scene.bounds(grid, screen)
     scale = np.min(_PIXELS / np.maximum(high - low, 1e-300)[:2])
@@ -75,7 +78,7 @@ def plot(
             colours = _colours(height, image, grid.dim, coloured=field is not None)
             figure = _figure(colours, scene.unhidden(lines, height), limits, _label(field))
             if target is not None:
-                write_whole(target, _png(figure))
+                write_whole(target, _encoded(figure, kind=target.suffix[1:].lower()))
     return figure
 
 
@@ -144,11 +147,11 @@ def _figure(
         bar.ticklabel_format(axis="y", scilimits=(-2, 4))
         bar.yaxis.set_offset_position("left")
     # IPython knows how to show a figure only once pyplot has started, which this does not need.
-    vars(figure)["_repr_png_"] = partial(_png, figure, dpi=100)
+    vars(figure)["_repr_png_"] = partial(_encoded, figure, dpi=100)
     return figure
 
 
-def _png(figure: Figure, dpi: int = _DPI) -> bytes:
+def _encoded(figure: Figure, dpi: int = _DPI, kind: str = "png") -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=dpi)
+    figure.savefig(buffer, format=kind, dpi=dpi)
     return buffer.getvalue()

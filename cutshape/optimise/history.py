@@ -85,8 +85,24 @@ def progress(record: Iteration, names: Sequence[str], elapsed: float) -> str:
     )
 
 
-def verdict(result: Result) -> str:
+def changes(
+    history: Sequence[Iteration], objective: float, values: list[float], names: Sequence[str]
+) -> list[str]:
+    """A line for each functional whose value for the last design is not the recorded one."""
+    columns = zip(*([record.objective, *record.constraints] for record in history), strict=True)
+    labels = ["The objective", *(f"The constraint {name}" for name in names)]
+    return [
+        f"{label} was {past[-1]:.6g}, and is now {now:.6g}."
+        for label, past, now in zip(labels, columns, [objective, *values], strict=True)
+        # The second term is for a value that has been driven to zero.
+        if abs(now - past[-1]) > 1e-4 * abs(past[-1]) + 1e-6 * max(map(abs, past))
+    ]
+
+
+def verdict(result: Result, unmet: Sequence[str]) -> str:
     """The last line of a run."""
     start = "Converged" if result.converged else "Not converged"
     effort = f"{result.iterations} iterations ({result.evaluations} state solves)"
+    if unmet and not result.converged:
+        effort += f", with {' and '.join(unmet)}"
     return f"{start} after {effort}: {result.reason}."

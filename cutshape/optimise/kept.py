@@ -32,6 +32,10 @@ class Kept:
                 "Leave a cell between them."
             )
 
+    def broken(self, values: Array) -> NDArray[np.bool_]:
+        """The kept vertices that have the wrong sign."""
+        return np.where(values < 0, self.void, self.solid)
+
     def clamp(self, values: Array) -> None:
         """Give the kept vertices their signs, in place."""
         np.minimum(values, -self._margin, out=values, where=self.solid)
@@ -41,6 +45,8 @@ class Kept:
 def _marked(grid: Grid, region: Any, what: str) -> NDArray[np.bool_]:
     if region is None:
         return np.zeros(len(grid.spacing), dtype=bool)
+    if isinstance(region, list | tuple) and any(map(callable, region)):
+        raise InputError(f"{what} takes one marker or shape. Join several with shapes.union.")
     if callable(region):
         values = at_vertices(grid, region, what)
         # A marker gives truth values; a shape is negative inside.

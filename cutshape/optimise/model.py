@@ -77,8 +77,7 @@ class Model:
         self.cut = next((cut for cut in cuts if cut.phi is phi), None) or Cut(phi)
         self._inputs = Inputs(self.comm, forms, *(p._unknowns.prescribed for p in self.problems))
         for name, functional in zip(["The objective", *self.names], functionals, strict=True):
-            functional._depending_on(phi)
-            _warn_of_frozen_states(name, functional)
+            _check_dependence(name, functional, phi)
 
     @cached_property
     def volume(self) -> Functional:
@@ -151,6 +150,15 @@ class Model:
         """The sign, the bound and the kind of each row."""
         return list(np.column_stack([self.sign, self.bound, self.equality]).tolist())
 
+    def unmet(self, point: Point) -> list[str]:
+        """The constraints that a design misses by more than 0.5% of their bound, in words."""
+        missed = np.where(self.equality, np.abs(point.excess), point.excess)
+        return [
+            f"{self.names[i]} at {point.values[i]:.4g} against {bound:.4g}"
+            for i, bound, by in zip(self.source, self.bound, missed, strict=True)
+            if by > 5e-3 * abs(bound)
+        ]
+
     def restore(self, point: Point) -> None:
         """Undo a trial: put back the design, and the states that the next solves start from."""
         self.set(point.phi)
@@ -205,12 +213,18 @@ def _is_volume(functional: Functional) -> bool:
     return weights and not geometric and len(form.coefficients()) == 1
 
 
-def _warn_of_frozen_states(name: str, functional: Functional) -> None:
-    for integral in functional._integrals:
-        for function in integral.functions:
-            if hasattr(function, "_cutshape_unknown") and function not in integral.states:
-                warnings.warn(
-                    f"{name} reads {function.name!r}, which a problem solves for, but does not "
-                    "list that problem, so it is held fixed. Pass problems=[...] to Functional.",
-                    stacklevel=4,
-                )
+def _check_dependence(name: str, functional: Functional, phi: fem.Function) -> None:
+    """Refuse a functional that the design cannot change, and point out forgotten problems."""
+    frozen = [
+        f"{name} reads {function.name!r}, which a problem solves for, but does not list that "
+        "problem, so it is held fixed. Pass problems=[...] to Functional."
+        for integral in functional._integrals
+        for function in integral.functions
+        if hasattr(function, "_cutshape_unknown") and function not in integral.states
+    ]
+    try:
+        functional._depending_on(phi)
+    except InputError as error:
+        raise InputError(frozen[0] if frozen else f"{name} cannot be used. {error}") from None
+    for message in frozen:
+        warnings.warn(message, stacklevel=4)

@@ -17,17 +17,17 @@ from cutshape.errors import InputError
 from cutshape.io.files import PathLike
 from cutshape.optimise import checkpoint
 from cutshape.optimise.constraint import Constraint
-from cutshape.optimise.history import COLUMNS, Iteration, Result, progress, verdict
+from cutshape.optimise.history import COLUMNS, Iteration, Result, changes, progress, verdict
 from cutshape.optimise.method import Method, Outcome, State
 from cutshape.optimise.model import Model, Point
 from cutshape.optimise.null_space import NullSpace
 from cutshape.optimise.output import Output
-from cutshape.parallel import one_thread
+from cutshape.parallel import anywhere, one_thread
 from cutshape.solve.solver import tolerance_of
 
 _TOLERANCE = 1e-7
 _ADRIFT = 0.25
-"""The share of a load that a start may leave unsupported without a warning."""
+"""The share of a load that a design may leave unsupported without complaint."""
 
 
 class Optimiser:
@@ -138,6 +138,9 @@ class Optimiser:
             self._point = self._model.evaluate()
         outcome = self._method._advance(self._model, self._point, self._state)
         self._stop = replace(outcome, point=None)
+        adrift = (outcome.point or self._point).stranded.max(initial=0)
+        if outcome.converged and adrift > _ADRIFT:
+            self._stop = Outcome(None, reason=f"{adrift:.0%} of a load is joined to no support")
         if outcome.point is None:
             self._model.evaluate()
             self._save()
@@ -184,7 +187,7 @@ class Optimiser:
     def _load(self, output: Output) -> None:
         model = self._model
         header, fields = checkpoint.load(output.checkpoint, model.grid)
-        saved = Iteration(**header["history"][-1])
+        history = [Iteration(**record) for record in header["history"]]
         instead = "To start a new problem from its design, use cutshape.load_design."
         other = f"The checkpoint '{output.checkpoint}' is from a run with"
         if header["method"] != type(self._method).__name__:
@@ -193,16 +196,23 @@ class Optimiser:
         if theirs.shape != ours.shape or not np.allclose(theirs, ours, rtol=1e-9, atol=0):
             raise InputError(f"{other} other constraints or bounds. {instead}")
         model.set(fields.pop("phi"))
+        news = []
+        if anywhere(model.comm, model.kept.broken(model.phi.x.array)):
+            news.append("The kept regions have changed, and the design now follows them.")
+            self._method._prepare(model)
         point = model.evaluate()
-        if not np.isclose(point.objective, saved.objective, rtol=1e-4, atol=0):
-            self._say(f"The objective was {saved.objective:.6g}, and is now {point.objective:.6g}.")
+        news += changes(history, point.objective, point.values.tolist(), model.names)
+        for line in news:
+            self._say(line)
         model.evaluations, model.krylov = header["evaluations"], 0
-        self._point, self._state = point, State(header["state"], fields)
-        self._stop = Outcome(None, **header["stop"]) if header["stop"]["converged"] else self._stop
-        self._history = [Iteration(**record) for record in header["history"]]
+        self._point, self._state, self._history = point, State(header["state"], fields), history
+        if header["stop"]["converged"] and news:  # it converged for another problem
+            self._state = State()
+        elif header["stop"]["converged"]:
+            self._stop = Outcome(None, **header["stop"])
         output.frames = dict(header["frames"])
         output.table(self._history)
-        self._say(f"Resuming after iteration {saved.iteration}.")
+        self._say(f"Resuming after iteration {history[-1].iteration}.")
 
     def _finish(self) -> None:
         assert self._point is not None
@@ -221,7 +231,7 @@ class Optimiser:
             history=list(self._history),
             timings={name: seconds / comm.size for name, seconds in timings.most_common()},
         )
-        self._say(verdict(self._result))
+        self._say(verdict(self._result, self._model.unmet(self._point)))
 
     @contextmanager
     def _working(self) -> Iterator[None]:

@@ -121,7 +121,8 @@ class Problem:
         if total(comm, size[system.floating]) > 1e-9 * whole:
             raise SolveError(
                 f"A piece that floats in {self._name} carries a load, and its isolated term is "
-                "lost in rounding. Scale that term by the modulus over a length squared."
+                "missing there or lost in rounding. Check that bcs holds the piece at its anchors, "
+                "and scale that term by the modulus over a length squared."
             )
         where = f"the load of {self._name} acts where its matrix has no unknowns, outside the phase"
         remedy = "Use the phase's own measures for the load, or keep the loaded region solid."

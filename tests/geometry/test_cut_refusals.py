@@ -102,3 +102,19 @@ def test_an_integrand_that_is_undefined_outside_its_phase_is_explained():
     cut = cut_box(lambda x: x[0] - 0.3, 4, 4)
     with pytest.raises(SolveError, match="undefined outside its phase"):
         cutshape.assemble_scalar(ufl.sqrt(-cut.phi) * cut.inside.dx(degree=3))
+
+
+def test_tags_that_do_not_fit_a_plain_measure():
+    msh, finer = unit_box(2, 2), unit_box(4, 4)
+    edges = mesh.locate_entities_boundary(msh, 1, lambda x: x[0] < 0.1)
+    left = mesh.meshtags(msh, 1, edges, 1)
+    with pytest.raises(InputError, match="another mesh"):
+        cutshape.assemble_scalar(1 * ufl.ds(1, domain=finer, subdomain_data=left))
+    with pytest.raises(InputError, match="dimension 2"):
+        cutshape.assemble_scalar(1 * ufl.dx(1, domain=msh, subdomain_data=left))
+    solid = cutshape.Cut(cutshape.level_set(msh, lambda x: x[1] - 0.4)).inside
+    for ds in (ufl.ds(domain=msh), solid.ds):
+        with pytest.warns(UserWarning, match=r"tag \[?9.*are \[1\]"):
+            assert cutshape.assemble_scalar(1 * ds(9, subdomain_data=left)) == 0
+    with pytest.raises(InputError, match=r"tags\.find"):
+        solid.isolated(1)

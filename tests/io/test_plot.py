@@ -144,3 +144,10 @@ def test_a_notebook_shows_the_picture_once_with_or_without_pyplot():
         sum("image/png" in out.get("data", {}) for out in c.outputs) for c in notebook.cells
     ]
     assert pictures == [0, 1, 0, 1]
+
+
+@pytest.mark.parametrize(("name", "start"), [("a.pdf", b"%PDF"), ("a.SVG", b"<?xml")])
+def test_the_name_of_a_file_chooses_its_format(name, start, folder):
+    phi = level_set(mesh.create_unit_square(MPI.COMM_WORLD, 2, 2), lambda x: x[0] - 0.4)
+    plot(Cut(phi).inside, path=folder / name)
+    assert (folder / name).read_bytes().startswith(start)

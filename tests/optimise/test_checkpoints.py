@@ -177,3 +177,23 @@ def test_a_file_of_format_1_loads_and_resumes(folder):
     assert [record.iteration for record in resumed] == [3, 4, 5, 6]
     assert resumed[-1].constraints[0] == pytest.approx(0.2, rel=1e-3)
     assert resumed[-1].objective == pytest.approx(2 * np.sqrt(np.pi * 0.2), rel=5e-3)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("edit", ["objective", "constraint", "kept region"])
+def test_a_converged_run_goes_on_if_its_problem_has_changed(folder, edit):
+    first = roundest(blob(), output=folder).run()
+    p, options = blob(), {}
+    side = cutshape.shapes.box([0.7, 0], [1, 1])
+    if edit == "objective":
+        p.perimeter = 2 * p.perimeter
+    elif edit == "constraint":
+        p.area = 1.25 * p.area
+    else:
+        options["keep_void"] = side
+    again = roundest(p, output=folder, resume=True, **options).run()
+    assert first.converged and again.converged and again.iterations > first.iterations
+    assert p.area.value() == pytest.approx(0.2, rel=2e-3)
+    if options:
+        x = p.phi.function_space.tabulate_dof_coordinates().T
+        assert (p.phi.x.array[side.contains(x)] > 0).all()

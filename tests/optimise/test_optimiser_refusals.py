@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import ufl
 from problems import blob, cantilever, rectangle, roundest
 
 import cutshape
@@ -57,6 +58,8 @@ def test_a_start_with_one_phase(value, match):
         ({"keep_solid": lambda x: x[0] > 2}, "holds no vertex"),
         ({"keep_solid": lambda x: x[5] > 2}, "keep_solid"),
         ({"keep_void": [10**6]}, "local indices"),
+        ({"keep_void": 3}, "local indices"),
+        ({"keep_void": [np.sin, np.cos]}, "shapes.union"),
         ({"keep_void": "hole"}, "local indices"),
     ],
 )
@@ -119,6 +122,9 @@ def test_a_forgotten_problem_is_pointed_out():
     forgetful = Functional(p.uh[1] * cutshape.Cut(p.phi).inside.dx)
     with pytest.warns(UserWarning, match=r"'displacement'.*problems="):
         Optimiser(forgetful, p.phi)
+    sag = Constraint(Functional(p.uh[1] * ufl.ds), lower=-1, name="sag")
+    with refused(r"sag reads 'displacement'.*problems="):
+        Optimiser(p.area, p.phi, constraints=[sag])
 
 
 @pytest.mark.mpi

@@ -193,3 +193,23 @@ def test_least_area_under_a_compliance_bound_mirrors_least_compliance_at_an_area
     assert stiff.converged and light.converged
     assert light.constraints[0] <= stiff.objective
     assert light.objective == pytest.approx(p.target, rel=0.02)
+
+
+def test_a_design_whose_load_is_adrift_has_not_converged():
+    p = cantilever()
+    p.phi.x.array[:] = sever(p.phi.function_space.tabulate_dof_coordinates().T, p.phi.x.array)
+    with pytest.warns(RuntimeWarning, match="not joined"):
+        result = stiffest(p, constraints=[], method=NullSpace(step=0.01, tolerance=1e9)).run()
+    assert not result.converged and "joined to no support" in result.reason
+
+
+def test_the_last_line_names_the_constraints_that_are_missed(capsys):
+    """No curve of length 1 holds an area of 0.3."""
+    p = blob()
+    bounds = [
+        Constraint(p.area, lower=0.3, name="area"),
+        Constraint(p.perimeter, upper=1, name="rim"),
+    ]
+    assert not roundest(p, constraints=bounds, max_iterations=2).run().converged
+    last = capsys.readouterr().out.splitlines()[-1]
+    assert f"area at {p.area.value():.4g} against 0.3 and rim at " in last
