@@ -48,7 +48,12 @@ class Interface:
         expression = fem.Expression(vector, points, mesh.comm, jit_options=options)
         shape = (len(self._cells), len(points), len(expressions))
         values = np.moveaxis(expression.eval(mesh, self._cells).reshape(shape), 2, 0)
-        return np.asarray(values @ np.linalg.inv(self._basis(points)))
+        # Only the variation within a cell is interpolated, so rounding scales with that alone.
+        basis, level = self._basis(points), values[..., 0]
+        variation = (values - level[..., None]).reshape(-1, len(points))
+        coefficients = np.linalg.solve(basis.T, variation.T).T.reshape(values.shape)
+        coefficients[..., 0] += level / basis[0, 0]
+        return np.asarray(coefficients)
 
     def integrate(self, density: Array, on_facets: Array | None = None) -> la.Vector:
         """Integrate against each P1 basis function w. Collective.
