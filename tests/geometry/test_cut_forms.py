@@ -95,6 +95,7 @@ def test_every_kind_of_measure_in_one_form():
 
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.mpi
+@pytest.mark.filterwarnings("ignore:Nothing has the tag")
 def test_tagged_boundary_where_the_interface_meets_it(dim):
     cut = cut_box(lambda x: x.sum(axis=0) - 0.9, *[3] * dim)
     floor = tags(cut.mesh, dim - 1, lambda x: np.isclose(x[1], 0), 5)

@@ -10,6 +10,7 @@ from problems import (
     cantilever,
     nodal,
     objectives,
+    rectangle,
     roundest,
     steps,
     stiffest,
@@ -133,14 +134,17 @@ def test_a_start_exactly_on_the_target_stays_finite(method):
 
 
 @BOTH
-def test_units_change_neither_the_design_nor_the_effort(method):
-    limit = 300 if isinstance(method, NullSpace) else 8
-    si, mm = cantilever(), cantilever(metre=1e3, pascal=1e-6)
-    first, second = (stiffest(p, method=method, max_iterations=limit).run() for p in (si, mm))
-    assert abs(first.iterations - second.iterations) <= 2
+@pytest.mark.parametrize(("metre", "pascal", "limit"), [(1e3, 1e-6, 30), (2.0**10, 2.0**-20, 300)])
+def test_units_change_neither_the_design_nor_the_effort(method, metre, pascal, limit):
+    # A run on so coarse a mesh amplifies rounding. Powers of two add none, so they go to the end.
+    limit = limit if isinstance(method, NullSpace) else 8
+    si, other = cantilever(), cantilever(metre=metre, pascal=pascal)
+    first, second = (stiffest(p, method=method, max_iterations=limit).run() for p in (si, other))
+    assert first.converged == second.converged == (limit == 300)
+    assert first.iterations == second.iterations
     # Compliance per unit thickness is a force, in newtons either way.
-    assert second.objective == pytest.approx(first.objective, rel=1e-3)
-    np.testing.assert_allclose(nodal(mm.phi) / 1e3, nodal(si.phi), atol=0.05 * 0.1)
+    assert second.objective == pytest.approx(first.objective, rel=1e-6)
+    np.testing.assert_allclose(nodal(other.phi) / metre, nodal(si.phi), atol=1e-6)
 
 
 @BOTH
@@ -186,7 +190,8 @@ def test_a_start_whose_load_is_adrift_is_pointed_out():
 
 
 def test_least_area_under_a_compliance_bound_mirrors_least_compliance_at_an_area():
-    p, q = cantilever(), cantilever()
+    # The two runs share an optimum only if the mesh resolves the members.
+    p, q = (cantilever(rectangle(40, 20, 2.0, 1.0)) for _ in range(2))
     stiff = stiffest(p).run()
     bound = Constraint(q.compliance, upper=stiff.objective)
     light = Optimiser(q.area, q.phi, constraints=[bound], keep_solid=q.pad).run()
