@@ -95,7 +95,7 @@ class AugmentedLagrangian(Method):
         steady = count > _WINDOW and np.ptp(merits[-_WINDOW - 1 :]) < self.tolerance * abs(
             merits[-1]
         )
-        violation = np.where(model.equality, np.abs(trial.excess), trial.excess) / scales
+        violation = model.violation(trial.excess) / scales
         if steady and (violation <= _FEASIBLE).all():
             return Outcome(trial, step, "the augmented Lagrangian is steady", True)
         return Outcome(trial, step)

@@ -150,9 +150,13 @@ class Model:
         """The sign, the bound and the kind of each row."""
         return list(np.column_stack([self.sign, self.bound, self.equality]).tolist())
 
+    def violation(self, excess: Array) -> Array:
+        """How far each row is from being met."""
+        return np.where(self.equality, np.abs(excess), np.maximum(excess, 0))
+
     def unmet(self, point: Point) -> list[str]:
         """The constraints that a design misses by more than 0.5% of their bound, in words."""
-        missed = np.where(self.equality, np.abs(point.excess), point.excess)
+        missed = self.violation(point.excess)
         return [
             f"{self.names[i]} at {point.values[i]:.4g} against {bound:.4g}"
             for i, bound, by in zip(self.source, self.bound, missed, strict=True)

@@ -180,17 +180,13 @@ def _broken(model: Model, point: Point, trial: Point, slack: Array) -> str:
     """What is wrong with a trial design, whatever its objective."""
     if (trial.stranded > point.stranded + 0.02).any():
         return _STRANDED
-    if (_violation(model, trial.excess) > 1.1 * _violation(model, point.excess) + 50 * slack).any():
+    if (model.violation(trial.excess) > 1.1 * model.violation(point.excess) + 50 * slack).any():
         return "it breaks a constraint"
     return ""
 
 
 def _lagging(model: Model, point: Point, planned: Array, trial: Point, slack: Array) -> bool:
     """Whether the step is too long for the linear model of a constraint that needs a solve."""
-    before, hoped, after = (_violation(model, e) for e in (point.excess, planned, trial.excess))
+    before, hoped, after = (model.violation(e) for e in (point.excess, planned, trial.excess))
     unmet = ~model.cheap & (after > np.where(model.equality, slack, 0))
     return bool((after > (before + hoped) / 2)[unmet].any())
-
-
-def _violation(model: Model, excess: Array) -> Array:
-    return np.where(model.equality, np.abs(excess), np.maximum(excess, 0))
