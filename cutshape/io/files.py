@@ -16,8 +16,11 @@ from cutshape.parallel import on_root, together
 type PathLike = str | os.PathLike[str]
 
 
-def with_suffix(path: PathLike, suffix: str, *replaced: str) -> Path:
-    """The path ending in ``suffix``. Any other dot, as in ``volume_0.3``, is part of the name."""
+def with_suffix(path: PathLike, suffix: str, *replaced: str, kept: tuple[str, ...] = ()) -> Path:
+    """The path ending in ``suffix``, or in one of ``kept`` if it already does.
+
+    Any other dot, as in ``volume_0.3``, is part of the name.
+    """
     if not isinstance(path, str | os.PathLike) or not Path(path).name:
         raise InputError(
             f"Expected the path of a file to write, such as 'design{suffix}', not {path!r}."
@@ -25,7 +28,7 @@ def with_suffix(path: PathLike, suffix: str, *replaced: str) -> Path:
     path = Path(path).expanduser()
     if path.suffix.lower() in replaced:
         return path.with_suffix(suffix)
-    return path if path.suffix.lower() == suffix else path.with_name(path.name + suffix)
+    return path if path.suffix.lower() in (suffix, *kept) else path.with_name(path.name + suffix)
 
 
 def draft_of(path: Path) -> Path:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import io
 from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -24,6 +23,7 @@ if TYPE_CHECKING:
 _PIXELS = np.array([1800, 1400])
 _MARGIN = 12
 _PIXELS_PER_INCH = 270
+_OTHER_FORMATS = (".pdf", ".svg", ".jpg", ".jpeg")
 _DPI = 160
 _SOLID = {2: "#2f4b6e", 3: "#8fb4e0"}
 _OUTLINE = "#8a8f98"
@@ -49,9 +49,7 @@ def plot(
     """
     state = current_state(phase)
     grid = state.grid
-    target = None if path is None else with_suffix(path, ".png")
-    if target is not None and Path(target.stem).suffix.lower() in (".pdf", ".svg", ".jpg", ".jpeg"):
-        target = target.with_name(target.stem)
+    target = None if path is None else with_suffix(path, ".png", kept=_OTHER_FORMATS)
     screen = grid.points @ scene.camera(grid, view)
     low, high = scene.bounds(grid, screen)
     scale = np.min(_PIXELS / np.maximum(high - low, 1e-300)[:2])

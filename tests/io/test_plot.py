@@ -146,7 +146,9 @@ def test_a_notebook_shows_the_picture_once_with_or_without_pyplot():
     assert pictures == [0, 1, 0, 1]
 
 
-@pytest.mark.parametrize(("name", "start"), [("a.pdf", b"%PDF"), ("a.SVG", b"<?xml")])
+@pytest.mark.parametrize(
+    ("name", "start"), [("a.pdf", b"%PDF"), ("a.SVG", b"<?xml"), ("a.pdf.png", b"\x89PNG")]
+)
 def test_the_name_of_a_file_chooses_its_format(name, start, folder):
     phi = level_set(mesh.create_unit_square(MPI.COMM_WORLD, 2, 2), lambda x: x[0] - 0.4)
     plot(Cut(phi).inside, path=folder / name)
