@@ -136,7 +136,11 @@ require_toolchain() {
         "$(missing_for_compiler "$1" && missing_for_python "$1")"
 }
 
-# pip_install ENVIRONMENT ARGUMENT...: leaves byte-compiling to the first import, which is quicker.
+# pip_install ENVIRONMENT ARGUMENT...: installs, then byte-compiles on all cores, where pip uses one.
+# Left to the first import, that would recur at every start under PYTHONDONTWRITEBYTECODE.
 pip_install() {
-    "$1/bin/python" -m pip install --quiet --disable-pip-version-check --no-compile "${@:2}"
+    "$1/bin/python" -m pip install --quiet --disable-pip-version-check --no-compile "${@:2}" ||
+        return
+    # As with pip, a file that does not compile is no error: packages ship templates.
+    "$1/bin/python" -W ignore -m compileall -qq -j 0 "$1/lib" || true
 }
