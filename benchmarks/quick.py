@@ -5,6 +5,7 @@ import json
 import subprocess
 import sys
 import time
+from statistics import median
 
 from runs import ENVIRONMENT, HERE, RESULTS, SUPERLU, run, seconds
 
@@ -40,7 +41,13 @@ compare("Shape gradient", ours["gradient"], peer["gradient"], "ngsxfem")
 start_up()
 print(f"Second start of the cantilever: {start_up():.1f} s", flush=True)
 
+# The three take turns, so that a slow spell of the machine does not fall on one of them alone.
 wheel = ("wheel", "--size", 0.03, "--max-iterations", 5)
-two = seconds(run("two-ranks", 2, *wheel))
-compare("Wheel at 0.03, 2 ranks", two, seconds(run("one-rank", 1, *wheel)), "1 rank")
-compare("The same", two, seconds(run("superlu", 2, *wheel, petsc=SUPERLU)), "SuperLU_DIST")
+jobs = (("two-ranks", 2, ""), ("one-rank", 1, ""), ("superlu", 2, SUPERLU))
+rounds = []
+for _ in range(3):
+    rounds.append([seconds(run(name, ranks, *wheel, petsc=petsc)) for name, ranks, petsc in jobs])
+    print("2 ranks, 1 rank, SuperLU_DIST:", *(f"{t:.2f} s" for t in rounds[-1]), flush=True)
+two, one, superlu = map(median, zip(*rounds, strict=True))
+compare("Wheel at 0.03, 2 ranks", two, one, "1 rank")
+compare("The same", two, superlu, "SuperLU_DIST")
