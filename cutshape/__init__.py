@@ -5,12 +5,12 @@ from cutshape._requirements import check as _check
 
 _check()
 
-from cutshape import analytic, levelset, physics, shapes
+from cutshape import analytic, levelset, manufacturing, physics, shapes
 from cutshape.assembly.assemble import assemble_matrix, assemble_scalar, assemble_vector, form
 from cutshape.derivatives.functional import Functional
 from cutshape.derivatives.taylor import taylor_test
-from cutshape.errors import CutShapeError
-from cutshape.geometry.cut import Cut
+from cutshape.errors import CutShapeError, InputError, SolveError
+from cutshape.geometry.cut import Cut, Phase
 from cutshape.geometry.level_set import level_set
 from cutshape.io.meshes import read_mesh
 from cutshape.io.pictures import plot
@@ -19,6 +19,8 @@ from cutshape.io.vtk import write_vtk
 from cutshape.optimise.augmented import AugmentedLagrangian
 from cutshape.optimise.checkpoint import load_design
 from cutshape.optimise.constraint import Constraint
+from cutshape.optimise.history import Iteration, Result
+from cutshape.optimise.method import Method
 from cutshape.optimise.null_space import NullSpace
 from cutshape.optimise.optimiser import Optimiser
 from cutshape.optimise.reanalysis import reanalyse
@@ -33,6 +35,13 @@ __all__ = [
     "Cut",
     "CutShapeError",
     "Functional",
+    "InputError",
+    "Iteration",
+    "Method",
+    "Phase",
+    "Result",
+    "SolveError",
+    "manufacturing",
     "LinearProblem",
     "NonlinearProblem",
     "NullSpace",

@@ -125,6 +125,14 @@ class Functional:
         first, second = self._derivative(1)[used], self._derivative(2)[np.ix_(used, used)]
         return assemble_hessian([self._integrals[i].partial(wrt) for i in used], first, second, wrt)
 
+    def _with_integrals(self, integrals: Sequence[Lagrangian]) -> Functional:
+        """The same formula of other integrals."""
+        formula, pairs = self._formula, list(zip(self._integrals, integrals, strict=True))
+        result = object.__new__(Functional)
+        result._integrals = list(integrals)
+        result._formula = lambda values: formula({old: values[new] for old, new in pairs})
+        return result
+
     @property
     def _problems(self) -> list[Problem]:
         return unique(problem for integral in self._integrals for problem in integral.problems)

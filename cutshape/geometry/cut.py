@@ -50,7 +50,7 @@ class Cut:
         self._version = 0
         self._fields: dict[Hashable, CutField] = {}
         self._domains = {
-            kind: Domains(self) for kind in ("cell", "exterior_facet", "interior_facet")
+            kind: Domains(self, kind) for kind in ("cell", "exterior_facet", "interior_facet")
         }
         self._scale = self._field(Scale)
         gradient = self._scale * ufl.grad(phi)
@@ -135,11 +135,14 @@ class Phase:
             anchors: Local indices of the mesh entities that hold the phase in place.
             dim: Their dimension; facets by default.
         """
-        cut, grid = self.cut, self.cut._grid
+        grid = self.cut._grid
         dim = grid.dim - 1 if dim is None else dim
         if dim not in range(grid.dim + 1):
             raise InputError(f"Anchors have a dimension from 0 to {grid.dim}, not {dim!r}.")
-        vertices = grid.vertices_of(dim, anchors, "Anchors")
+        return self._isolated(grid.vertices_of(dim, anchors, "Anchors"))
+
+    def _isolated(self, vertices: NDArray[np.bool_]) -> fem.Function:
+        cut, grid = self.cut, self.cut._grid
         cut._follow()
         for field in cut._fields.values():
             candidate = isinstance(field, Isolated) and field.inside == self._inside

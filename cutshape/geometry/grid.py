@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from functools import cached_property
 from itertools import combinations
+from math import factorial
 from typing import Any
 
 import numpy as np
@@ -148,6 +149,19 @@ class Grid:
         """The vertices of each of `boundary_facets`, shape (facets, dim)."""
         cell, facet = self.boundary.T
         return self.cells[cell[:, None], facet_vertices(self.dim)[facet]]
+
+    @cached_property
+    def on_boundary(self) -> NDArray[np.bool_]:
+        """Which vertices lie on the outer boundary."""
+        return self.summed(self.boundary_vertices) > 0
+
+    @cached_property
+    def volumes(self) -> NDArray[np.float64]:
+        """The share of the mesh's volume that belongs to each vertex."""
+        cells = self.cells[: self.num_cells]
+        corners = self.points[cells]
+        sizes = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / factorial(self.dim + 1)
+        return self.summed(cells, sizes[:, None])
 
     @cached_property
     def interior(self) -> NDArray[np.int32]:

@@ -15,17 +15,18 @@ from cutshape.parallel import anywhere, together
 type Marker = Callable[[NDArray[np.float64]], Any]
 
 
-def level_set(mesh: Mesh, f: Marker) -> fem.Function:
+def level_set(mesh: Mesh, f: Marker | None = None) -> fem.Function:
     """The P1 function with the values of ``f`` at the vertices. Collective.
 
     Args:
         mesh: A mesh of triangles or tetrahedra.
-        f: Takes coordinates of shape (3, points), and is negative inside.
+        f: Takes coordinates of shape (3, points), and is negative inside. Without it, the
+            whole mesh is inside: a solid block.
     """
     _check_mesh(mesh)
 
     def signed(x: NDArray[np.float64]) -> Any:
-        values = np.asarray(f(x))
+        values = np.asarray(-1.0 if f is None else f(x))
         if values.dtype == bool:
             raise InputError(
                 "A level set has real values that are negative inside, not truth values. "

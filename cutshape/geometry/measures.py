@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import ufl
@@ -21,33 +20,72 @@ if TYPE_CHECKING:
     from cutshape.geometry.cut import Cut
 
 
-class Domains(list[tuple[int, NDArray[np.int32]]]):
-    """The ``subdomain_data`` of one cut for one integral type: (id, entities) pairs."""
+@dataclass(frozen=True)
+class Selection:
+    """Which cells or facets an integral runs over, whatever the level set is.
 
-    def __init__(self, cut: Cut) -> None:
+    Attributes:
+        role: ``"whole"`` entities of a phase, the ``"cut"`` ones, or the ``"ghost"`` or
+            ``"active"`` facets of a phase.
+        inside: The phase. Cut entities belong to both.
+        tags: With ``ids``, a restriction to tagged entities.
+    """
+
+    role: Literal["whole", "cut", "ghost", "active"]
+    inside: bool = True
+    tags: MeshTags | None = None
+    ids: tuple[int, ...] = ()
+
+
+class Domains(list[tuple[int, NDArray[np.int32]]]):
+    """The ``subdomain_data`` of one cut for one integral type: (id, entities) pairs.
+
+    Attributes:
+        selections: What each id stands for.
+    """
+
+    def __init__(self, cut: Cut, kind: str) -> None:
         super().__init__()
-        self.cut = cut
-        self._ids: dict[Hashable, int] = {}
-        self._finders: list[Callable[[], NDArray[np.int32]]] = []
+        self.cut, self._kind = cut, kind
+        self.selections: list[Selection] = []
+        self._tagged: list[Any] = []
         self._versions: list[int] = []
 
-    def add(self, key: Hashable, find: Callable[[], NDArray[np.int32]]) -> int:
-        """The id of a set of entities, which ``find`` lists for the current cut."""
-        if key not in self._ids:
-            entities = find().ravel()
-            self._ids[key] = len(self)
-            self.append((len(self), entities))
-            self._finders.append(find)
+    def add(self, selection: Selection) -> int:
+        """The id of a set of entities. Collective."""
+        if selection not in self.selections:
+            tagged = self._passing(selection)
+            self.append((len(self), self._find(selection, tagged)))
+            self.selections.append(selection)
+            self._tagged.append(tagged)
             self._versions.append(self.cut._version)
-        self.entities(self._ids[key])
-        return self._ids[key]
+        index = self.selections.index(selection)
+        self.entities(index)
+        return index
 
     def entities(self, index: int) -> NDArray[np.int32]:
         """Bring one set up to date, and return it."""
         if self._versions[index] != self.cut._version:
-            self[index] = (index, self._finders[index]().ravel())
+            self[index] = (index, self._find(self.selections[index], self._tagged[index]))
             self._versions[index] = self.cut._version
         return self[index][1]
+
+    def _passing(self, selection: Selection) -> Any:
+        """Which cells, or which boundary facets, have the selection's tags."""
+        grid, tags = self.cut._grid, selection.tags
+        if tags is None:
+            return True
+        entities = np.arange(len(grid.cells)) if self._kind == "cell" else grid.boundary_facets
+        return np.isin(entities, tags.indices[np.isin(tags.values, selection.ids)])
+
+    def _find(self, selection: Selection, tagged: Any) -> NDArray[np.int32]:
+        state, inside, cut = self.cut._state, selection.inside, selection.role == "cut"
+        if self._kind == "cell":
+            return state.owned((state.is_cut if cut else state.whole(inside)) & tagged)
+        if self._kind == "interior_facet":
+            return state.facets(inside, selection.role == "ghost").ravel()
+        chosen = state.cut_boundary if cut else state.whole_boundary(inside)
+        return np.asarray(state.grid.boundary[chosen & tagged]).ravel()
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,43 +159,26 @@ class Measure:
         return build(integrand, degree)
 
     def _on_cells(self, integrand: ufl.core.expr.Expr, degree: int) -> ufl.Form:
-        cut, inside, interface = self.cut, self.inside, self.name == "dGamma"
-        weights = cut._field(Weights, inside, degree, interface)
-        tagged = self._tagged(lambda: np.arange(len(cut._grid.cells)))
-        dx = self._ufl("cell", "cut", degree, lambda: cut._state.owned(cut._state.is_cut & tagged))
+        cut, interface = self.cut, self.name == "dGamma"
+        weights = cut._field(Weights, self.inside, degree, interface)
+        dx = self._ufl("cell", "cut", degree)
         if interface:
             return integrand * (weights * cut._slope) * dx
-        whole = self._ufl(
-            "cell", inside, degree, lambda: cut._state.owned(cut._state.whole(inside) & tagged)
-        )
-        return integrand * whole + integrand * weights * dx
+        return integrand * self._ufl("cell", "whole", degree) + integrand * weights * dx
 
     def _on_boundary(self, integrand: ufl.core.expr.Expr, degree: int) -> ufl.Form:
-        cut, inside, facets = self.cut, self.inside, self.cut._grid.boundary
-        density = cut._field(BoundaryWeights, inside, degree).density()
-        tagged = self._tagged(lambda: cut._grid.boundary_facets)
-        kind = "exterior_facet"
-        whole = self._ufl(
-            kind, inside, degree, lambda: facets[cut._state.whole_boundary(inside) & tagged]
-        )
-        part = self._ufl(kind, "cut", 2 * degree, lambda: facets[cut._state.cut_boundary & tagged])
+        density = self.cut._field(BoundaryWeights, self.inside, degree).density()
+        whole = self._ufl("exterior_facet", "whole", degree)
+        part = self._ufl("exterior_facet", "cut", 2 * degree)
         return integrand * whole + integrand * density * part
 
     def _on_facets(self, integrand: ufl.core.expr.Expr) -> ufl.Form:
-        cut, key = self.cut, (self.inside, self.name == "dS_ghost")
-        return integrand * self._ufl(
-            "interior_facet", key, self.degree, lambda: cut._state.facets(*key)
-        )
+        role = "ghost" if self.name == "dS_ghost" else "active"
+        return integrand * self._ufl("interior_facet", role, self.degree)
 
-    def _tagged(self, entities: Callable[[], NDArray[Any]]) -> Any:
-        if self.ids is None or self.tags is None:
-            return True
-        return np.isin(entities(), self.tags.indices[np.isin(self.tags.values, self.ids)])
-
-    def _ufl(
-        self, kind: str, key: Hashable, degree: int | None, find: Callable[[], NDArray[np.int32]]
-    ) -> ufl.Measure:
+    def _ufl(self, kind: str, role: Any, degree: int | None) -> ufl.Measure:
         domains = self.cut._domains[kind]
-        index = domains.add((key, None if self.ids is None else (self.tags, self.ids)), find)
+        tags = self.tags if self.ids is not None else None
+        index = domains.add(Selection(role, self.inside or role == "cut", tags, self.ids or ()))
         metadata = {} if degree is None else {"quadrature_degree": degree}
         return ufl.Measure(kind, self.cut.mesh, index, metadata, domains)

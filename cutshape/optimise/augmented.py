@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 from mpi4py import MPI
 
@@ -14,12 +13,28 @@ from cutshape.levelset import Hilbertian, Picard, Transport
 from cutshape.levelset.part import check_positive, once
 from cutshape.optimise.method import Method, Outcome, State
 from cutshape.optimise.model import Model, Point
+from cutshape.optimise.sizes import Sizes
 from cutshape.parallel import largest
 from cutshape.quadrature.rules import Array
 
 _WINDOW = 5
 _FEASIBLE = 5e-3
 _ATTEMPTS = 4
+
+
+@dataclass
+class Multipliers(State):
+    """The state of `AugmentedLagrangian`. Each list but ``merits`` has an entry for each row."""
+
+    scales: list[float] = field(default_factory=list)
+    penalties: list[float] = field(default_factory=list)
+    multipliers: list[float] = field(default_factory=list)
+    step: float = 0.0
+    merits: list[float] = field(default_factory=list)
+    """The latest values of the augmented Lagrangian."""
+    count: int = 0
+    calm: int = 0
+    """The iterations since the step last shrank."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,24 +62,26 @@ class AugmentedLagrangian(Method):
     extension: Callable[..., fem.Function] = field(default_factory=Hilbertian)
     motion: Callable[..., None] = field(default_factory=Transport)
     reinitialisation: Callable[..., None] = field(default_factory=Picard)
+    _state = Multipliers
 
     def __post_init__(self) -> None:
         check_positive(self, "step", "growth", "tolerance")
         self._check_parts()
 
-    def _advance(self, model: Model, point: Point, state: State) -> Outcome:
+    def _advance(self, model: Model, sizes: Sizes, point: Point, state: Multipliers) -> Outcome:
         gradients = model.gradients()
-        numbers = state.numbers or self._first(model, point, model.per_cell(gradients))
-        scales, penalties = np.array(numbers["scales"]), np.array(numbers["penalties"])
+        if not state.step:
+            self._begin(model, point, model.per_cell(gradients), state)
+        scales, penalties = np.array(state.scales), np.array(state.penalties)
 
         def pull(at: Point) -> Array:
-            estimate = numbers["multipliers"] + penalties * at.excess / scales
+            estimate = state.multipliers + penalties * at.excess / scales
             return np.where(model.equality, estimate, np.maximum(estimate, 0))
 
         speed = self._speed(model, gradients[0] + (pull(point) / scales) @ gradients[1:])
         speed /= largest(model.comm, speed) or 1.0
         speed *= once(model.grid, "smallest cell", lambda: _smallest_cell(model))
-        step = numbers["step"]
+        step = state.step
         for attempt in range(_ATTEMPTS):
             try:
                 self._move(model, point.phi, step * speed)
@@ -79,42 +96,30 @@ class AugmentedLagrangian(Method):
                     return Outcome(None, reason=f"even the shortest step fails: {error}")
 
         updated = pull(trial)
-        added = (updated**2 - np.square(numbers["multipliers"])) / (2 * penalties)
-        merits = [*numbers["merits"], trial.objective + float(added.sum())][-2 * _WINDOW :]
-        count = numbers["count"] + 1
-        calm = numbers["calm"] + 1
-        oscillates = calm >= 2 * _WINDOW and _oscillates(merits)
-        state.numbers = numbers | {
-            "multipliers": updated.tolist(),
-            "penalties": (penalties * (self.growth if count % _WINDOW == 0 else 1)).tolist(),
-            "step": numbers["step"] * (0.75 if oscillates else 1),
-            "merits": merits,
-            "count": count,
-            "calm": 0 if oscillates else calm,
-        }
-        steady = count > _WINDOW and np.ptp(merits[-_WINDOW - 1 :]) < self.tolerance * abs(
-            merits[-1]
-        )
-        violation = model.violation(trial.excess) / scales
-        if steady and (violation <= _FEASIBLE).all():
+        added = (updated**2 - np.square(state.multipliers)) / (2 * penalties)
+        merits = [*state.merits, trial.objective + float(added.sum())][-2 * _WINDOW :]
+        state.merits, state.multipliers = merits, updated.tolist()
+        state.count, state.calm = state.count + 1, state.calm + 1
+        if state.count % _WINDOW == 0:
+            state.penalties = (penalties * self.growth).tolist()
+        if state.calm >= 2 * _WINDOW and _oscillates(merits):
+            state.step, state.calm = 0.75 * state.step, 0
+        spread = np.ptp(merits[-_WINDOW - 1 :])
+        steady = state.count > _WINDOW and spread < self.tolerance * abs(merits[-1])
+        # A bound may be large only by its offset, as a temperature in kelvin is.
+        slack = _FEASIBLE * np.minimum(scales, 10 * model.per_cell(gradients[1:]))
+        if steady and (model.violation(trial.excess) <= slack).all():
             return Outcome(trial, step, "the augmented Lagrangian is steady", True)
         return Outcome(trial, step)
 
-    def _first(self, model: Model, point: Point, per_cell: Array) -> dict[str, Any]:
+    def _begin(self, model: Model, point: Point, per_cell: Array, state: Multipliers) -> None:
         scales = np.maximum(np.abs(model.bound), per_cell[1:])
         scales[scales == 0] = 1
         # The usual first penalty, 0.1 |J| / |c|^1.5, is infinite for a feasible start.
         size = max(abs(point.objective), per_cell[0]) or 1.0
         penalties = 0.1 * size / np.maximum(np.abs(point.excess) / scales, 0.1) ** 1.5
-        return {
-            "scales": scales.tolist(),
-            "penalties": penalties.tolist(),
-            "multipliers": [0.0] * len(scales),
-            "step": self.step,
-            "merits": [],
-            "count": 0,
-            "calm": 0,
-        }
+        state.scales, state.penalties = scales.tolist(), penalties.tolist()
+        state.multipliers, state.step = [0.0] * len(scales), self.step
 
 
 def _smallest_cell(model: Model) -> float:

@@ -1,5 +1,7 @@
 """The null-space step: steepest descent under the linearised constraints."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.optimize import lsq_linear
 
@@ -10,58 +12,84 @@ from cutshape.quadrature.rules import Array
 _RESTORING = 0.5
 """The share of a step that may go towards meeting the constraints."""
 _PACE = 0.04
-"""The share of a volume that one step may change. Any faster, and members die before they adapt."""
+"""The share of the solid that one step may add or remove. Any faster, and members cannot adapt."""
 _SPREAD = 2.5
 """Speeds above this many times the root mean square are cut back."""
 _STRETCH = 30.0
 """The most that a step is lengthened when the constraints cancel much of the gradient."""
 
 
+@dataclass(frozen=True)
+class Plan:
+    """A step, before it is tried.
+
+    Attributes:
+        step: Its length, in cells.
+        shift: How far the interface moves outwards at each vertex.
+        low: The least shift that the least sizes allow.
+        high: The greatest.
+        weights: The factors of the objective and of each row in the Lagrangian that it lowers.
+        excess: The excess that each row is to have, or for an idle inequality, not to pass.
+    """
+
+    step: float
+    shift: Array
+    low: Array
+    high: Array
+    weights: Array
+    excess: Array
+
+
 class Direction:
     """Shifts of the interface that lower the objective and approach the constraints.
 
     A shift is ``t g_0 + sum nu_i g_i``, with g the extended gradients. The multipliers nu solve
-    the dual of the linearised problem, in which an inequality that is not in the way gets zero.
+    the dual of the linearised problem, in which an inequality that is not in the way gets zero
+    (Feppon, Allaire and Dapogny 2020).
 
     Args:
         model: The problem.
         gradients: Of the objective, then of each row, shape (1 + rows, vertices).
         speeds: Their extensions.
-        excess: How far each row is from where it should be.
+        excess: Of each row.
     """
 
     def __init__(self, model: Model, gradients: Array, speeds: Array, excess: Array) -> None:
         self._model, self.gradients, self._excess = model, gradients, excess
-        self.speeds = speeds
-        self._gram = model.products(gradients, speeds)
+        self._speeds, self._gram = speeds, model.products(gradients, speeds)
         sizes = np.maximum(model.per_cell(gradients), 1e-300)
+        self.per_cell = sizes[1:]
         self._weight = (np.abs(gradients) / sizes[:, None]).sum(axis=0) * model.h
         self._near = self._weight > 0
+        self._volume, self._growth = model.volume.value(), model.volume.gradient(model.phi).array
 
-    def shift(self, step: float, carried: Array) -> tuple[Array, Array, float]:
-        """A shift of at most ``step`` cells, the Lagrange multipliers, and t.
+    def restoring(self, excess: Array) -> Array:
+        """The shortest shift that takes an excess off each row."""
+        return np.asarray(self._multipliers(self._gram[1:, 1:], excess) @ self._speeds[1:])
+
+    def plan(self, step: float, carried: Array, margin: Array, low: Array, high: Array) -> Plan:
+        """A shift of at most ``step`` cells.
 
         Args:
             step: The length of the step.
-            carried: A shift to add before the constraints are applied: the momentum.
+            carried: A shift to add before the constraints are applied, such as the momentum.
+            margin: How far inside its bound each row should stay.
+            low: The least shift at each vertex.
+            high: The greatest.
         """
-        model, speeds, gram = self._model, self.speeds, self._gram
-        needed = np.where(model.equality, self._excess, np.maximum(self._excess, 0))
-        restoring = self._size(self._multipliers(gram[1:, 1:], self._excess) @ speeds[1:])
-        share = min(1.0, _RESTORING * step / restoring) if restoring else 1.0
-        volumes = np.abs(model.bound) + np.maximum(model.sign * needed, 0)
-        ahead = model.volumes & (needed != 0)
-        share = min([share, *(_PACE * volumes[ahead] / np.abs(needed[ahead]))])
-        wanted = self._excess - (1 - share) * needed
+        model, speeds, gram = self._model, self._speeds, self._gram
+        excess = self._excess + margin
+        needed = np.where(model.equality, excess, np.maximum(excess, 0))
+        restoring = self.restoring(excess)
+        pace = abs(model.products(self._growth, restoring)) / (_PACE * self._volume)
+        share = 1 / max(1.0, self._size(restoring) / (_RESTORING * step), pace)
+        wanted = excess - (1 - share) * needed
 
         descent = self._size(speeds[0])
         t = step / descent if descent else 0.0
         for _ in range(4):
             # Which inequalities are in the way depends on t, and t on what they leave of g_0.
-            held = wanted - share * needed
-            free = (
-                t * speeds[0] + self._multipliers(gram[1:, 1:], held - t * gram[1:, 0]) @ speeds[1:]
-            )
+            free = t * speeds[0] + self.restoring(wanted - share * needed - t * gram[1:, 0])
             t *= min(step / max(self._size(free), 1e-300), _STRETCH)
             t = min(t, _STRETCH * step / descent) if descent else 0.0
 
@@ -69,10 +97,10 @@ class Direction:
         nu = self._multipliers(gram[1:, 1:], wanted - model.products(self.gradients[1:], pull))
         for _ in range(8):
             raw = pull + nu @ speeds[1:]
-            shift = np.clip(raw, -step * model.h, step * model.h)
+            shift = np.clip(np.clip(raw, -step * model.h, step * model.h), low, high)
             missing = wanted - model.products(self.gradients[1:], shift)
             nu = self._multipliers(gram[1:, 1:], gram[1:, 1:] @ nu + missing)
-        return shift, nu, t
+        return Plan(step, shift, low, high, np.append(t, nu), self._excess - wanted)
 
     def _size(self, shift: Array) -> float:
         """The length of a shift in cells, leaving aside peaks such as those at sharp corners."""

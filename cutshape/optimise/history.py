@@ -2,8 +2,11 @@
 
 import csv
 import io
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from cutshape.optimise.check import Check
 
 
 @dataclass(frozen=True)
@@ -14,10 +17,12 @@ class Iteration:
         iteration: Its number.
         objective: The objective of the design.
         constraints: The value of the functional of each constraint.
-        step: The furthest that the interface was asked to move, in cells.
+        step: The furthest that the interface was asked to move, in cells. In the layout stage,
+            the largest change of a density.
         seconds: The wall time of this iteration.
         evaluations: How many designs have been solved for so far, rejected ones included.
         krylov: The Krylov iterations of this iteration's state and adjoint solves.
+        stage: ``"layout"``, in which the values are those of a density, or ``"sharp"``.
     """
 
     iteration: int
@@ -27,6 +32,7 @@ class Iteration:
     seconds: float
     evaluations: int
     krylov: int
+    stage: str = "sharp"
 
 
 @dataclass(frozen=True)
@@ -43,6 +49,7 @@ class Result:
         history: An `Iteration` for the start and for each step.
         timings: Seconds per phase of work, as the mean over ranks, since the job started or
             was resumed.
+        check: The design on a finer mesh, or None if it was not checked.
     """
 
     objective: float
@@ -53,20 +60,35 @@ class Result:
     reason: str
     history: list[Iteration] = field(repr=False)
     timings: dict[str, float] = field(repr=False)
+    check: Check | None = None
 
 
 COLUMNS = ("iteration", "objective", "step", "seconds", "evaluations", "krylov")
 """The columns of the history. Those of the constraints come after the objective."""
 
 
+def stored(history: Sequence[Iteration]) -> dict[str, Any]:
+    """The entries of a checkpoint's header that hold the history."""
+    records = [{k: v for k, v in asdict(record).items() if k != "stage"} for record in history]
+    return {"history": records, "layout": sum(record.stage == "layout" for record in history)}
+
+
+def restored(header: Mapping[str, Any]) -> list[Iteration]:
+    """The inverse of `stored`."""
+    return [
+        Iteration(**record, stage="layout" if number < header.get("layout", 0) else "sharp")
+        for number, record in enumerate(header["history"])
+    ]
+
+
 def as_csv(history: Sequence[Iteration], names: Sequence[str]) -> bytes:
     """The history as a table, with every digit."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow([*COLUMNS[:2], *names, *COLUMNS[2:]])
+    writer.writerow([*COLUMNS[:2], *names, *COLUMNS[2:], "stage_" if "stage" in names else "stage"])
     for record in history:
         row = [getattr(record, column) for column in COLUMNS]
-        writer.writerow([*row[:2], *record.constraints, *row[2:]])
+        writer.writerow([*row[:2], *record.constraints, *row[2:], record.stage])
     return text.getvalue().encode()
 
 
@@ -81,6 +103,7 @@ def progress(record: Iteration, names: Sequence[str], elapsed: float) -> str:
             f"step {record.step:.2f}",
             f"{record.seconds:5.2f} s/it",
             f"elapsed {minutes // 60}:{minutes % 60:02d}:{seconds:02d}",
+            *(["(layout)"] if record.stage == "layout" else []),
         ]
     )
 

@@ -1,5 +1,6 @@
 """Regions that stay solid or stay void."""
 
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 from cutshape.errors import InputError
 from cutshape.geometry.grid import Grid
 from cutshape.geometry.level_set import at_vertices
+from cutshape.levelset.samples import Cloud
 from cutshape.parallel import anywhere, total
 from cutshape.quadrature.rules import Array
 
@@ -31,6 +33,17 @@ class Kept:
                 f"vertices, such as {np.round(max(examples)[0], 6).tolist()}. "
                 "Leave a cell between them."
             )
+
+    def backed(self, grid: Grid, depth: Array) -> "Kept":
+        """These regions, with the kept solid on the boundary continued inwards to a depth."""
+        result, rim = copy(self), np.flatnonzero(grid.on_boundary[: grid.num_vertices])
+        wall = Cloud(grid, grid.points[rim], depth, self.solid[rim])
+        distance, row = wall.nearest(grid.points, depth)
+        behind = np.isfinite(distance)
+        behind[behind] = wall.data[row[behind], 0] > 0
+        result.solid = self.solid | ((grid.shared(behind) > 0) & ~self.void)
+        result.any = result.solid | self.void
+        return result
 
     def broken(self, values: Array) -> NDArray[np.bool_]:
         """The kept vertices that have the wrong sign."""

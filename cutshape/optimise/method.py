@@ -1,24 +1,35 @@
 """What the loop asks of a method."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, Self
 
+import numpy as np
 from dolfinx import fem
 
 from cutshape.errors import InputError
 from cutshape.optimise.model import Model, Point
+from cutshape.optimise.sizes import Sizes
 from cutshape.quadrature.rules import Array
 
 
 @dataclass
 class State:
-    """Everything that a method carries between iterations, and so what a checkpoint holds."""
+    """What a stage carries between iterations, and so what a checkpoint holds.
 
-    numbers: dict[str, Any] = field(default_factory=dict)
-    """Numbers and lists of numbers, the same on every rank."""
-    fields: dict[str, Array] = field(default_factory=dict)
-    """Values at the vertices."""
+    Subclasses declare their entries, each with a default, since an older checkpoint may lack it.
+    An array has values at the vertices. Anything else is numbers, the same on every rank.
+    """
+
+    def stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        """The numbers and the arrays."""
+        arrays = {k: v for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return {k: v for k, v in vars(self).items() if k not in arrays}, arrays
+
+    @classmethod
+    def restored(cls, entries: Mapping[str, Any]) -> Self:
+        """The state with those of the entries that it knows."""
+        return cls(**{f.name: entries[f.name] for f in fields(cls) if f.name in entries})
 
 
 @dataclass(frozen=True)
@@ -35,11 +46,16 @@ class Outcome:
 
 
 class Method:
-    """Settings only. The changing values are in a `State`."""
+    """The base of `NullSpace` and `AugmentedLagrangian`, which move a sharp interface.
+
+    A method holds settings only, so one can serve many runs.
+    """
 
     extension: Callable[..., fem.Function]
     motion: Callable[..., None]
     reinitialisation: Callable[..., None]
+    _state: ClassVar[type[State]]
+    _keeps_sizes: ClassVar[bool] = False
 
     def _check_parts(self) -> None:
         for name in ("extension", "motion", "reinitialisation"):
@@ -70,6 +86,6 @@ class Method:
         values: Array = speed.x.array.copy()
         return values
 
-    def _advance(self, model: Model, point: Point, state: State) -> Outcome:
+    def _advance(self, model: Model, sizes: Sizes, point: Point, state: Any) -> Outcome:
         """Take one step from a design whose states are solved, and update ``state``."""
         raise NotImplementedError

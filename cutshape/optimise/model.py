@@ -1,6 +1,5 @@
 """An optimisation problem, as the methods see it."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -8,23 +7,22 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import ufl
 from dolfinx import fem, la
 from numpy.typing import NDArray
 
 from cutshape.assembly.assemble import new_vector
 from cutshape.assembly.forms import cuts_of, unique
 from cutshape.derivatives.functional import Functional
-from cutshape.errors import InputError, SolveError
 from cutshape.geometry.cut import Cut
-from cutshape.geometry.fields import Weights
 from cutshape.levelset.part import grid_of
 from cutshape.optimise.constraint import Constraint
 from cutshape.optimise.kept import Kept
-from cutshape.parallel import anywhere
 from cutshape.quadrature.rules import Array
 from cutshape.solve.inputs import Inputs
 from cutshape.timing import counts
+
+_FEASIBLE = 2e-3
+"""The share of a cell's motion by which an equality may be missed. No offset enters it."""
 
 
 @dataclass(frozen=True)
@@ -42,10 +40,19 @@ class Point:
     states: list[Array]
 
 
+@dataclass
+class Effort:
+    """The designs solved for in a run, and the Krylov iterations since its last record."""
+
+    evaluations: int = 0
+    krylov: int = 0
+
+
 class Model:
     """The objective and the constraints as functions of the nodal values of phi.
 
-    A constraint has one row for each of its bounds. Every method is collective.
+    In the layout stage, phi is the density. A constraint has one row for each of its bounds.
+    Every method is collective.
     """
 
     def __init__(
@@ -53,31 +60,32 @@ class Model:
         objective: Functional,
         phi: fem.Function,
         constraints: Sequence[Constraint],
-        keep_solid: Any,
-        keep_void: Any,
+        kept: Kept,
+        effort: Effort,
     ) -> None:
         self.objective, self.phi, self.constraints = objective, phi, list(constraints)
         self.grid = grid_of(phi)
         self.comm, self.h = self.grid.comm, self.grid.spacing
-        self.kept = Kept(self.grid, keep_solid, keep_void)
+        self.kept, self.effort = kept, effort
         self.names = [c.name or f"constraint_{i}" for i, c in enumerate(constraints)]
         rows = [(i, *row) for i, c in enumerate(constraints) for row in c._rows()]
         table = np.array(rows, dtype=float).reshape(-1, 4).T
         self.source, self.sign, self.bound = table[0].astype(int), table[1], table[2]
         self.equality = table[3] > 0
         self.cheap = np.array([not constraints[i].functional._problems for i in self.source], bool)
-        self.volumes = np.array([_is_volume(constraints[i].functional) for i in self.source], bool)
 
-        functionals = [objective, *(c.functional for c in constraints)]
-        self.problems = unique(p for functional in functionals for p in functional._problems)
+        self.functionals = [objective, *(c.functional for c in constraints)]
+        self.problems = unique(p for f in self.functionals for p in f._problems)
         self.states = [f for problem in self.problems for f in problem._unknowns.functions]
-        self.evaluations = self.krylov = 0
-        forms = [form for f in functionals for integral in f._integrals for form in integral.forms]
-        cuts = [cut for form in forms if not form.empty() for cut in cuts_of(form)]
-        self.cut = next((cut for cut in cuts if cut.phi is phi), None) or Cut(phi)
-        self._inputs = Inputs(self.comm, forms, *(p._unknowns.prescribed for p in self.problems))
-        for name, functional in zip(["The objective", *self.names], functionals, strict=True):
-            _check_dependence(name, functional, phi)
+        self._forms = [form for f in self.functionals for i in f._integrals for form in i.forms]
+        prescribed = (p._unknowns.prescribed for p in self.problems)
+        self._inputs = Inputs(self.comm, self._forms, *prescribed)
+
+    @cached_property
+    def cut(self) -> Cut:
+        """The cut of phi."""
+        cuts = [cut for form in self._forms if not form.empty() for cut in cuts_of(form)]
+        return next((cut for cut in cuts if cut.phi is self.phi), None) or Cut(self.phi)
 
     @cached_property
     def volume(self) -> Functional:
@@ -90,45 +98,13 @@ class Model:
         spacing = fem.Function(self.phi.function_space, self.vector(self.h))
         return Functional(spacing * self.cut.dGamma(degree=0))
 
-    def check_start(self) -> None:
-        """Refuse a start that cannot move, and volumes that the kept regions rule out."""
-        start, kept = self.phi.x.array.copy(), self.kept
-        if not anywhere(self.comm, (start < 0) & ~kept.void):
-            raise InputError("The inside phase is empty: phi is nowhere negative. Check its sign.")
-        if not anywhere(self.comm, ((start >= 0) | kept.void) & ~kept.solid):
-            raise InputError(
-                "The start has no interface to move: the outside phase is empty. Give it holes, "
-                "for instance from cutshape.shapes."
-            )
-        extremes = np.where(kept.solid, -1e-30, 1.0), np.where(kept.void, 1e-30, -1.0)
-        for name, constraint in zip(self.names, self.constraints, strict=True):
-            if not _is_volume(constraint.functional):
-                continue
-            ends = []
-            try:
-                for values in extremes:
-                    self.set(values)
-                    ends.append(constraint.functional.value())
-            except SolveError:  # such as a reciprocal of no volume
-                continue
-            finally:
-                self.set(start)
-            for sign, bound, equal in constraint._rows():
-                excess = sign * (np.array(ends) - bound)
-                if excess.min() > 0 or (equal and excess.max() < 0):
-                    raise InputError(
-                        f"{name} cannot reach {bound:.6g}: it is {ends[0]:.6g} with only the kept "
-                        f"solid, and {ends[1]:.6g} with all but the kept void. Change the target "
-                        "or the kept regions."
-                    )
-
     def set(self, values: Array) -> None:
         """Put nodal values into phi."""
         self.phi.x.array[:] = values
 
     def evaluate(self) -> Point:
         """Solve for the current phi."""
-        self.evaluations += 1
+        self.effort.evaluations += 1
         with self._counting():
             objective = self.objective.value()
             values = np.array([c.functional.value() for c in self.constraints])
@@ -146,6 +122,10 @@ class Model:
         """Whether phi, a load or any other input differs from the last evaluation."""
         return self._inputs.changed()
 
+    def remember(self) -> None:
+        """Take the inputs as they are now for those of the last evaluation."""
+        self._inputs.remember()
+
     def rows(self) -> list[list[float]]:
         """The sign, the bound and the kind of each row."""
         return list(np.column_stack([self.sign, self.bound, self.equality]).tolist())
@@ -154,13 +134,20 @@ class Model:
         """How far each row is from being met."""
         return np.where(self.equality, np.abs(excess), np.maximum(excess, 0))
 
+    def slack(self, per_cell: Array) -> Array:
+        """How closely each row must be met, given what a cell's motion can change."""
+        return _FEASIBLE * per_cell
+
+    def holding(self, excess: Array, slack: Array) -> NDArray[np.bool_]:
+        """Which rows are met: an inequality exactly, and an equality to within its slack."""
+        return np.where(self.equality, np.abs(excess) <= slack, excess <= 0)
+
     def unmet(self, point: Point) -> list[str]:
-        """The constraints that a design misses by more than 0.5% of their bound, in words."""
-        missed = self.violation(point.excess)
+        """The constraints that the current design misses, in words."""
+        met = self.holding(point.excess, self.slack(self.per_cell(self.gradients()[1:])))
         return [
             f"{self.names[i]} at {point.values[i]:.4g} against {bound:.4g}"
-            for i, bound, by in zip(self.source, self.bound, missed, strict=True)
-            if by > 5e-3 * abs(bound)
+            for i, bound in zip(self.source[~met], self.bound[~met], strict=True)
         ]
 
     def restore(self, point: Point) -> None:
@@ -203,32 +190,4 @@ class Model:
         try:
             yield
         finally:
-            self.krylov += counts["Krylov iterations"] - before
-
-
-def _is_volume(functional: Functional) -> bool:
-    """Whether it is a function of one constant's integral over a phase, and so monotone."""
-    moving = [integral for integral in functional._integrals if integral.functions]
-    if len(moving) != 1 or functional._problems:
-        return False
-    form = moving[0].form
-    weights = all(type(c) is Weights and not c.rule.interface for c in form.coefficients())
-    geometric = ufl.algorithms.extract_type(form, ufl.classes.GeometricQuantity)
-    return weights and not geometric and len(form.coefficients()) == 1
-
-
-def _check_dependence(name: str, functional: Functional, phi: fem.Function) -> None:
-    """Refuse a functional that the design cannot change, and point out forgotten problems."""
-    frozen = [
-        f"{name} reads {function.name!r}, which a problem solves for, but does not list that "
-        "problem, so it is held fixed. Pass problems=[...] to Functional."
-        for integral in functional._integrals
-        for function in integral.functions
-        if hasattr(function, "_cutshape_unknown") and function not in integral.states
-    ]
-    try:
-        functional._depending_on(phi)
-    except InputError as error:
-        raise InputError(frozen[0] if frozen else f"{name} cannot be used. {error}") from None
-    for message in frozen:
-        warnings.warn(message, stacklevel=4)
+            self.effort.krylov += counts["Krylov iterations"] - before

@@ -1,8 +1,7 @@
 """The default method."""
 
-import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -11,22 +10,44 @@ from dolfinx import fem
 from cutshape.errors import SolveError
 from cutshape.levelset import Hilbertian, NodalUpdate, Redistance
 from cutshape.levelset.part import check_positive
-from cutshape.optimise.connection import drop_islands, mend_necks, widen_breaks
-from cutshape.optimise.direction import Direction
+from cutshape.optimise import removal, stopping
+from cutshape.optimise.acceptance import BREAKS, Judge, Verdict
+from cutshape.optimise.direction import Direction, Plan
 from cutshape.optimise.method import Method, Outcome, State
 from cutshape.optimise.model import Model, Point
 from cutshape.optimise.sensitivity import Sensitivity
-from cutshape.parallel import largest
+from cutshape.optimise.sizes import Sizes
+from cutshape.optimise.trial import FULL_STEP, Trial
 from cutshape.quadrature.rules import Array
 
-_WINDOW = 6
-_LONG = 12
 _MOMENTUM = 0.5
-_SHORTEST = 1 / 32
-_FEASIBLE = 1e-3
-_STRANDED = "it cuts a load off from its supports"
-_NOISE, _JUMP = 0.01, 0.5
-"""The loss that any step may bring, and that a short one may, in the units of a gain."""
+_SHORTEST = 1 / 64
+_CORRECTIONS = 2
+_ROUND = 0.5
+DEBUG = False
+
+
+@dataclass
+class Descent(State):
+    """The state of `NullSpace`."""
+
+    step: float = np.inf
+    """The length of the next step."""
+    taken: float = 1.0
+    """That of the last."""
+    gains: list[float] = field(default_factory=list)
+    weights: list[float] = field(default_factory=list)
+    """Of the objective and the rows in the last Lagrangian."""
+    misses: list[float] = field(default_factory=list)
+    """How far each row has lately been from its linear model, per cell of step."""
+    share: float = 1.0
+    """How boldly to remove members."""
+    shift: Array | None = None
+    """The last shift, for the momentum."""
+    gradient: Array | None = None
+    """The objective's, before that shift."""
+    needed: Array | None = None
+    """1 at the members and gaps that could not be removed."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,16 +55,15 @@ class NullSpace(Method):
     """Null-space gradient descent with momentum and a line search.
 
     A step is judged by its gain: the fall of the Lagrangian, over what moving the whole
-    interface by one cell could change. A long step must not lose. A short one may, since the
-    objective jumps when a thin member parts, however short the step.
+    interface by one cell could change. A feasible design stays feasible, and no member or gap
+    shrinks below its least size: one that presses against it is removed whole, if that pays.
 
     Args:
         step: The furthest that the interface moves in one iteration, in local cells.
         tolerance: The run has converged when the constraints hold and the gain per
             iteration stays below this.
-        smoothing: The strength of a surface tension that closes gaps thinner than a cell. At a
-            radius of one cell it is this share of the mean sensitivity. It is not part of the
-            reported objective.
+        smoothing: The strength of a surface tension. At a radius of one cell it is this share
+            of the mean sensitivity. It is not part of the reported objective.
         extension: A part from `cutshape.levelset`.
         motion: Likewise.
         reinitialisation: Likewise.
@@ -55,138 +75,108 @@ class NullSpace(Method):
     extension: Callable[..., fem.Function] = Hilbertian(length=2.0)  # noqa: RUF009
     motion: Callable[..., None] = NodalUpdate()  # noqa: RUF009
     reinitialisation: Callable[..., None] = Redistance(width=1.25)  # noqa: RUF009
+    _state = Descent
+    _keeps_sizes = True
 
     def __post_init__(self) -> None:
         check_positive(self, "step", "tolerance", *(["smoothing"] if self.smoothing != 0 else []))
         self._check_parts()
 
-    def _advance(self, model: Model, point: Point, state: State) -> Outcome:
-        sensitivity = Sensitivity(model, model.gradients(), partial(self._speed, model))
+    def _advance(self, model: Model, sizes: Sizes, point: Point, state: Descent) -> Outcome:
+        return _Search(self, model, sizes, point, state).run()
+
+
+class _Search:
+    """One iteration: a direction, then trials along it until one is accepted."""
+
+    def __init__(
+        self, method: NullSpace, model: Model, sizes: Sizes, point: Point, state: Descent
+    ) -> None:
+        self._method, self._model, self._point, self._state = method, model, point, state
+        self._limits = limits = sizes.limits(point.phi)
+        sensitivity = Sensitivity(model, model.gradients(), partial(method._speed, model))
         gradients, per_cell = sensitivity.gradients, sensitivity.per_cell
-        perimeter = model.perimeter.value()
-        tension = self.smoothing * per_cell[0] / (perimeter or np.inf)
+        weights = np.array(state.weights or np.zeros(len(gradients)))
+        faces, grid = limits.faces, model.grid
+        parts = np.array([faces.mean(grid, g[faces.vertices].mean(axis=1)) for g in gradients])
+        self._pressure = weights @ parts / np.maximum(np.abs(weights) @ np.abs(parts), 1e-300)
+        tension = method.smoothing * per_cell[0] / (model.perimeter.value() or np.inf)
         gradients[0] += tension * model.perimeter.gradient(model.phi).array
         # Weighting by h makes the speed in cells per step the same on coarse and fine cells.
-        weight = model.h * np.sqrt(sensitivity.mobility)
-        speeds = np.array([weight * self._speed(model, weight * g) for g in gradients])
-        change = gradients[0] - state.fields.get("gradient", gradients[0])
-        bending = model.per_cell(change) / state.numbers.get("taken", 1.0)
-        slack = _FEASIBLE * np.maximum(np.abs(model.bound), per_cell[1:])
-        margin = np.where(model.equality, 0.0, slack / 2)
-        direction = Direction(model, gradients, speeds, point.excess + margin)
+        room = np.where(self._pressure < 0, limits.room[0], limits.room[1])
+        free = np.clip(room / (0.1 * model.h), 0, 1)
+        free[self._pressure == 0] = 1
+        weight = model.h * np.sqrt(sensitivity.mobility) * (0.1 + 0.9 * free)
+        speeds = np.array([weight * method._speed(model, weight * g) for g in gradients])
+        self._direction = Direction(model, gradients, speeds, point.excess)
+        self._judge = Judge(model, point, gradients, per_cell, tension)
+        last = gradients[0] if state.gradient is None else state.gradient
+        self._curvature = float(model.per_cell(gradients[0] - last)) / state.taken
+        self._misses = np.array(state.misses or np.zeros(len(point.excess)))
+        self._needed = np.zeros_like(model.h) if state.needed is None else state.needed.copy()
+        self._share = state.share
 
-        def feasible(at: Point) -> bool:
-            return bool(np.where(model.equality, np.abs(at.excess) <= slack, at.excess <= 0).all())
-
-        step = longest = min(state.numbers.get("step", self.step), self.step)
-        carried = _MOMENTUM * state.fields.get("shift", np.zeros_like(model.h))
-        failure, mend, widen = "", bool(state.numbers.get("mend")), True
-        while step >= _SHORTEST * self.step:
-            shift, nu, t = direction.shift(step, carried)
-            widened, short = False, step <= 0.3 * self.step
-            try:
-                self._move(model, point.phi, shift)
-                model.kept.clamp(model.phi.x.array)
-                widened = widen and widen_breaks(model, prune=short and feasible(point))
-                trial = self._finish(model, point, direction, shift, nu, step, mend)
-                failure = _broken(model, point, trial, slack)
-                mend |= failure == _STRANDED
-            except SolveError as error:
-                failure = str(error)
-            if not failure:
-                # With no constraint in the way, the gradient itself vanishes at the optimum.
-                own = per_cell[0] if nu.any() else max(per_cell[0], bending)
-                unit = t * own + np.abs(nu) @ per_cell[1:] or np.inf
-                fall = point.objective - trial.objective
-                fall += tension * (perimeter - model.perimeter.value())
-                gain = float(t * fall + nu @ (point.excess - trial.excess)) / unit
-                if gain > -(_JUMP if short else _NOISE):
-                    promised = model.products(t * gradients[0] + nu @ gradients[1:], shift) / unit
-                    good = gain > 0.1 * promised or not feasible(trial)
-                    planned = point.excess - model.products(gradients[1:], shift)
-                    good = good and not _lagging(model, point, planned, trial, slack)
-                    following = max(step * (1.2 if good else 0.7), 0.1 * self.step)
-                    gains = [*state.numbers.get("gains", []), gain][-2 * _LONG :]
-                    state.numbers = {"step": self.step if gain < -_NOISE else following}
-                    state.numbers |= {"gains": gains, "taken": step, "mend": int(mend)}
-                    state.fields = {"shift": shift * (gain > 0), "gradient": gradients[0]}
-                    if _steady(gains, self.tolerance) and feasible(trial):
-                        return Outcome(trial, step, "the objective has stopped falling", True)
-                    return Outcome(trial, step)
-            model.restore(point)
+    def run(self) -> Outcome:
+        model, state, longest = self._model, self._state, self._method.step
+        step = min(state.step, longest)
+        carried = np.zeros_like(model.h) if state.shift is None else _MOMENTUM * state.shift
+        proposal = removal.propose(
+            model, self._limits, self._pressure, self._needed > 0, self._share
+        )
+        if proposal is not None and longest >= FULL_STEP / 8:
+            plan = self._plan(max(step, min(longest, FULL_STEP / 2)), carried)
+            trial, verdict = self._try(plan, proposal)
+            if not verdict.fault and verdict.gain > 0:
+                self._share = min(2 * self._share + 0.1, 1.0)
+                return self._accept(trial, plan, verdict, True)
+            self._needed[proposal.vertices] = proposal.single
+            self._share /= 4
+        while step >= _SHORTEST * longest:
+            plan = self._plan(step, carried)
+            trial, verdict = self._try(plan, None)
+            if not verdict.fault and verdict.gains:
+                return self._accept(trial, plan, verdict, False)
             step, carried = step / 2, 0 * carried
-            if widened and short:  # the member was needed: start again, and let it heal
-                step, widen = longest, False
-        if failure:
-            return Outcome(None, reason=f"even the shortest step fails: {failure}")
-        if feasible(point):
+        model.restore(self._point)
+        if verdict.fault:
+            return Outcome(None, reason=f"even the shortest step fails: {verdict.fault}")
+        if self._judge.feasible:
             return Outcome(None, reason="no step lowers the objective", converged=True)
         return Outcome(None, reason="no step improves the design, and a constraint is not met")
 
-    def _finish(
-        self,
-        model: Model,
-        point: Point,
-        direction: Direction,
-        shift: Array,
-        nu: Array,
-        step: float,
-        mend: bool,
-    ) -> Point:
-        """Reinitialise a moved design, undo what that did to the constraints, and evaluate."""
-        values = model.phi.x.array
-        if mend:
-            mend_necks(model, point.phi)
-        drop_islands(model)
-        self.reinitialisation(model.phi)
-        model.kept.clamp(values)
+    def _plan(self, step: float, carried: Array) -> Plan:
+        margin = np.where(self._model.equality, 0.0, self._judge.slack / 4 + self._misses * step)
+        carried = carried + _ROUND * min(step / FULL_STEP, 1) * self._limits.rounding
+        return self._direction.plan(step, carried, margin, *self._limits.bounds(step))
 
-        rows = np.flatnonzero(model.equality | (nu > 0))
-        gradients, speeds = direction.gradients[1 + rows], direction.speeds[1 + rows]
-        expected = point.excess[rows] - model.products(gradients, shift)
-        sizes = np.maximum(model.per_cell(gradients), 1e-100)
-        gradients, speeds = gradients / sizes[:, None], speeds / sizes[:, None]
-        inverse = np.linalg.pinv(model.products(gradients, speeds))
-        cheap = model.cheap[rows]
-        for _ in range(2 if len(rows) else 0):
-            # A constraint that needs a solve is put right to first order only.
-            missed = model.products(gradients, values - point.phi + shift)
-            missed[cheap] = (model.excess(rows[cheap]) - expected[cheap]) / sizes[cheap]
-            correction = (inverse @ missed) @ speeds
-            size = largest(model.comm, correction / model.h)
-            values -= correction * min(1.0, step / 2 / (size or 1.0))
-        if mend:
-            mend_necks(model, point.phi)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Part of the load")
-            return model.evaluate()
+    def _try(self, plan: Plan, proposal: removal.Removal | None) -> tuple[Trial, Verdict]:
+        """Solve a trial. If it gains but breaks a constraint, correct it."""
+        self._model.restore(self._point)
+        trial = Trial(self._method, self._model, self._point, self._direction)
+        try:
+            trial.make(plan, proposal)
+            verdict = self._judge(trial, plan, self._curvature)
+            if proposal is None:
+                missed = np.maximum(trial.point.excess - trial.expected, 0)
+                self._misses = np.maximum(1.5 * missed / plan.step, 0.9 * self._misses)
+            for _ in range(0 if self._model.cheap.all() else _CORRECTIONS):
+                if verdict.fault != BREAKS or not verdict.gains:
+                    break
+                trial.correct()
+                verdict = self._judge(trial, plan, self._curvature)
+        except SolveError as error:
+            verdict = Verdict(-np.inf, 0.0, str(error), False)
+        if DEBUG:
+            print(f"    step {plan.step:.3f}", "" if proposal is None else f"REMOVE {proposal.vertices.sum()} {proposal.single}", f"gain {verdict.gain:.5f} prom {verdict.promised:.5f} {verdict.fault} short {self._limits.shortfall:.2f}")
+        return trial, verdict
 
-
-def _steady(gains: list[float], tolerance: float) -> bool:
-    """Whether the last few steps have gained next to nothing, or a noisy history has no trend."""
-    levels = np.cumsum([0, *gains])
-    if len(gains) >= _WINDOW and np.ptp(levels[-_WINDOW - 1 :]) < _WINDOW * tolerance:
-        return True
-    if len(gains) < 2 * _LONG:
-        return False
-    earlier, later = levels[1:-_LONG], levels[-_LONG:]
-    level = abs(np.median(later) - np.median(earlier)) < _LONG * tolerance
-    # A bump can hide a trend from the medians, but not from the best values.
-    level &= later.max() - earlier.max() < _LONG * tolerance
-    return bool(level and levels[-1] >= np.median(levels))
-
-
-def _broken(model: Model, point: Point, trial: Point, slack: Array) -> str:
-    """What is wrong with a trial design, whatever its objective."""
-    if (trial.stranded > point.stranded + 0.02).any():
-        return _STRANDED
-    if (model.violation(trial.excess) > 1.1 * model.violation(point.excess) + 50 * slack).any():
-        return "it breaks a constraint"
-    return ""
-
-
-def _lagging(model: Model, point: Point, planned: Array, trial: Point, slack: Array) -> bool:
-    """Whether the step is too long for the linear model of a constraint that needs a solve."""
-    before, hoped, after = (model.violation(e) for e in (point.excess, planned, trial.excess))
-    unmet = ~model.cheap & (after > np.where(model.equality, slack, 0))
-    return bool((after > (before + hoped) / 2)[unmet].any())
+    def _accept(self, trial: Trial, plan: Plan, verdict: Verdict, removed: bool) -> Outcome:
+        state, method = self._state, self._method
+        state.step = max(verdict.following(plan.step), 2 * _SHORTEST * method.step)
+        state.taken, state.gains = plan.step, stopping.remembered(state.gains, verdict.gain)
+        state.weights, state.misses = plan.weights.tolist(), self._misses.tolist()
+        state.shift, state.gradient = plan.shift * (verdict.gain > 0), self._direction.gradients[0]
+        state.share, state.needed = self._share, self._needed
+        if verdict.feasible and stopping.steady(state.gains, method.tolerance):
+            return Outcome(trial.point, plan.step, "the objective has stopped falling", True)
+        return Outcome(trial.point, plan.step)

@@ -5,7 +5,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,15 +13,22 @@ from dolfinx import fem
 
 from cutshape import timing
 from cutshape.derivatives.functional import Functional
-from cutshape.errors import InputError
+from cutshape.errors import InputError, SolveError
 from cutshape.io.files import PathLike
+from cutshape.levelset.part import grid_of
+from cutshape.optimise import check as checks
 from cutshape.optimise import checkpoint
 from cutshape.optimise.constraint import Constraint
-from cutshape.optimise.history import COLUMNS, Iteration, Result, changes, progress, verdict
-from cutshape.optimise.method import Method, Outcome, State
-from cutshape.optimise.model import Model, Point
+from cutshape.optimise.history import COLUMNS, Iteration, Result, changes, progress, restored, stored, verdict
+from cutshape.optimise.kept import Kept
+from cutshape.optimise.layout import Layout
+from cutshape.optimise.method import Method, Outcome
+from cutshape.optimise.model import Effort, Model, Point
 from cutshape.optimise.null_space import NullSpace
 from cutshape.optimise.output import Output
+from cutshape.optimise.refusals import check_dependence
+from cutshape.optimise.sizes import Rule, Sizes
+from cutshape.optimise.stages import Stage, Stages
 from cutshape.parallel import anywhere, one_thread
 from cutshape.solve.solver import tolerance_of
 
@@ -33,9 +40,12 @@ _ADRIFT = 0.25
 class Optimiser:
     """Minimise a functional over the level set ``phi``, which holds the design. Collective.
 
+    From a solid block, a layout stage first optimises a density. A sharp stage then moves the
+    interface, and the result is checked on a finer mesh.
+
     Call `run`, or iterate to get an `Iteration` for the start and for each step. At each of
-    those, ``phi`` and the states hold that design. If an error or an interrupt ends a run,
-    ``phi`` holds the last accepted design.
+    those, ``phi`` and the states hold that design; in the layout stage, ``phi`` holds the contour
+    of the density. If an error or an interrupt ends a run, ``phi`` holds the last accepted design.
 
     Args:
         objective: What to minimise.
@@ -43,11 +53,16 @@ class Optimiser:
         constraints: Any number of `Constraint`.
         keep_solid: A region that stays solid: a marker ``f(x)``, a shape, or local cell indices.
         keep_void: Likewise, one that stays void.
-        method: `NullSpace` (the default) or `AugmentedLagrangian`.
-        max_iterations: The most steps, counting those before a resumed checkpoint.
+        rules: Rules from `cutshape.manufacturing`.
+        method: That of the sharp stage: `NullSpace` (the default) or `AugmentedLagrangian`.
+        layout: Whether to begin with the layout stage, which ignores the start. By default it
+            runs if the start fills the mesh, kept void aside, and the problem allows it.
+        check: Whether to check the result. By default, if that is cheap beside the run.
+        max_iterations: The most steps of both stages, counting those before a resume.
         output: A folder for the history, checkpoints, ParaView files and pictures. An earlier
             run's results there are moved into a sub-folder.
         resume: Go on from the checkpoint in ``output``, if there is one.
+        verbose: Whether to print progress lines. Warnings do not depend on it.
     """
 
     def __init__(
@@ -58,10 +73,14 @@ class Optimiser:
         constraints: Sequence[Constraint] = (),
         keep_solid: Any = None,
         keep_void: Any = None,
+        rules: Sequence[Rule] = (),
         method: Method | None = None,
-        max_iterations: int = 300,
+        layout: bool | None = None,
+        check: bool | None = None,
+        max_iterations: int = 500,
         output: PathLike | None = None,
         resume: bool = False,
+        verbose: bool = True,
     ) -> None:
         listed = list(constraints) if isinstance(constraints, Sequence) else [constraints]
         self._method = NullSpace() if method is None else method
@@ -75,13 +94,26 @@ class Optimiser:
             raise InputError(f"max_iterations is a whole number from 0, not {max_iterations!r}.")
         if resume and output is None:
             raise InputError("resume=True needs the output folder that holds the checkpoint.")
-        self._model = model = Model(objective, phi, listed, keep_solid, keep_void)
+        for name, value in (("layout", layout), ("check", check)):
+            if not isinstance(value, bool | np.bool_ | None):
+                raise InputError(f"{name} is True, False or None, not {value!r}.")
+        grid = grid_of(phi)
+        self._sizes = Sizes(grid, list(rules) if isinstance(rules, Sequence) else [rules])
+        if any(self._sizes.asked) and not self._method._keeps_sizes:
+            raise InputError("The paper's recipe keeps no least size. Use NullSpace with rules.")
+        kept = Kept(grid, keep_solid, keep_void)
+        self._model = model = Model(objective, phi, listed, kept, Effort())
+        for name, functional in zip(["The objective", *model.names], model.functionals, strict=True):
+            check_dependence(name, functional, phi)
         if len({*COLUMNS, *model.names}) < len(COLUMNS) + len(model.names):
             raise InputError(f"The names of constraints must differ, and be none of {COLUMNS}.")
         self._max_iterations, self._resume = max_iterations, resume
+        self._check, self._verbose = check, verbose
+        self._stages = Stages(model, self._sizes, self._method, layout)
         self._output = None if output is None else Output(output, model)
         self._history: list[Iteration] = []
-        self._state, self._stop = State(), Outcome(None)
+        self._stage: Stage = self._stages.sharp()
+        self._stop = Outcome(None)
         self._point: Point | None = None
         self._timings: Counter[str] = Counter()
         self._unbilled = 0.0
@@ -95,15 +127,19 @@ class Optimiser:
         return self._result
 
     def __iter__(self) -> Iterator[Iteration]:
-        if self._result is not None:
+        if self._result is not None and not self._changed():
             return
+        self._result = None
         if self._point is None:
             with self._working():
                 fresh = self._begin()
             if fresh:
                 yield self._history[0]
-        while not self._stop.reason and len(self._history) <= self._max_iterations:
+        while True:
             with self._working():
+                self._catch_up()
+                if self._stop.reason or len(self._history) > self._max_iterations:
+                    break
                 moved = self._advance()
             if moved:
                 yield self._history[-1]
@@ -111,13 +147,14 @@ class Optimiser:
 
     def _begin(self) -> bool:
         """Evaluate the start, or load a checkpoint. Returns whether this is a new run."""
-        model, output = self._model, self._output
-        if output is not None and output.resumable() and self._resume:
+        output = self._output
+        resuming = output is not None and output.resumable() and self._resume
+        self._stages.check()
+        self._tractions = checks.tractions(self._model)
+        if output is not None and resuming:
             self._load(output)
             return False
-        model.check_start()
-        self._method._prepare(model)
-        point = model.evaluate()
+        stage, point = self._stages.first()
         if (adrift := point.stranded.max(initial=0)) > _ADRIFT:
             warnings.warn(
                 f"In the start, {adrift:.0%} of a load is not joined to any support, and no "
@@ -129,32 +166,51 @@ class Optimiser:
             self._say(f"Moved the results of an earlier run to {moved}")
         if self._resume:
             self._say("There is no checkpoint to resume from, so this is a new run.")
-        self._record(point, 0.0)
+        self._record(stage, point, 0.0)
         return True
 
+    def _changed(self) -> bool:
+        return self._stage.model.changed()
+
+    def _catch_up(self) -> None:
+        """Go on from whatever the user has changed since the last solve, even after a stop."""
+        if not self._changed():
+            return
+        last, self._point = self._point, self._stage.evaluate()
+        assert last is not None
+        self._design = self._stage.design(self._point)
+        history = [*self._history, replace(self._history[-1], objective=last.objective)]
+        history[-1] = replace(history[-1], constraints=last.values.tolist())
+        values = self._point.objective, self._point.values.tolist()
+        if changes(history, *values, self._model.names):
+            self._stop, self._tractions = Outcome(None), checks.tractions(self._model)
+            self._stage.forget()
+
     def _advance(self) -> bool:
-        assert self._point is not None
-        if self._model.changed():  # by the body of the user's loop
-            self._point = self._model.evaluate()
-        outcome = self._method._advance(self._model, self._point, self._state)
+        stage, point = self._stage, self._point
+        assert point is not None
+        outcome = stage.advance(point)
+        if isinstance(stage, Layout) and outcome.point is None:
+            stage, first = self._stages.sharpened(stage, point)
+            outcome = Outcome(first)
         self._stop = replace(outcome, point=None)
-        adrift = (outcome.point or self._point).stranded.max(initial=0)
-        if outcome.converged and adrift > _ADRIFT:
-            self._stop = Outcome(None, reason=f"{adrift:.0%} of a load is joined to no support")
         if outcome.point is None:
-            self._model.evaluate()
+            stage.model.restore(point)
+            stage.evaluate()
             self._save()
         else:
-            self._record(outcome.point, outcome.step)
+            self._record(stage, outcome.point, outcome.step)
         return outcome.point is not None
 
-    def _record(self, point: Point, step: float) -> None:
-        model, number = self._model, len(self._history)
-        krylov, model.krylov = model.krylov, 0
-        values = point.values.tolist()
-        record = Iteration(number, point.objective, values, step, 0.0, model.evaluations, krylov)
+    def _record(self, stage: Stage, point: Point, step: float) -> None:
+        model, number, effort = self._model, len(self._history), self._model.effort
+        krylov, effort.krylov = effort.krylov, 0
+        values = point.objective, point.values.tolist()
+        record = Iteration(number, *values, step, 0.0, effort.evaluations, krylov, stage.name)
+        self._design = stage.design(point)
+        model.set(self._design)
         # Before any writing, so that a full disk cannot part the design from its record.
-        self._point = point
+        self._stage, self._point = stage, point
         self._history.append(record)
         if self._output is not None and (number < 10 or number % 5 == 0):
             with timing.timed("output", nested=False):
@@ -171,23 +227,23 @@ class Optimiser:
     def _save(self) -> None:
         if self._output is None or self._point is None:
             return
+        numbers, fields = self._stage.state.stored()
         header = {
             "method": type(self._method).__name__,
             "rows": self._model.rows(),
-            "evaluations": self._model.evaluations,
-            "state": self._state.numbers,
+            "evaluations": self._model.effort.evaluations,
+            "state": numbers,
             "stop": {"reason": self._stop.reason, "converged": self._stop.converged},
             "frames": list(self._output.frames.items()),
-            "history": [asdict(record) for record in self._history],
-        }
-        fields = {"phi": self._point.phi} | self._state.fields
+        } | stored(self._history)
+        fields = {"phi": self._model.phi.x.array} | fields
         checkpoint.save(self._output.checkpoint, self._model.grid, header, fields)
         self._output.table(self._history)
 
     def _load(self, output: Output) -> None:
         model = self._model
         header, fields = checkpoint.load(output.checkpoint, model.grid)
-        history = [Iteration(**record) for record in header["history"]]
+        history = restored(header)
         instead = "To start a new problem from its design, use cutshape.load_design."
         other = f"The checkpoint '{output.checkpoint}' is from a run with"
         if header["method"] != type(self._method).__name__:
@@ -196,18 +252,18 @@ class Optimiser:
         if theirs.shape != ours.shape or not np.allclose(theirs, ours, rtol=1e-9, atol=0):
             raise InputError(f"{other} other constraints or bounds. {instead}")
         model.set(fields.pop("phi"))
-        news = []
-        if anywhere(model.comm, model.kept.broken(model.phi.x.array)):
-            news.append("The kept regions have changed, and the design now follows them.")
-            self._method._prepare(model)
-        point = model.evaluate()
+        stage = self._stages.layout() if history[-1].stage == "layout" else self._stages.sharp()
+        stage.state = stage.state.restored(header["state"] | fields)
+        news = self._stages.resume(stage)
+        point = stage.evaluate()
         news += changes(history, point.objective, point.values.tolist(), model.names)
         for line in news:
             self._say(line)
-        model.evaluations, model.krylov = header["evaluations"], 0
-        self._point, self._state, self._history = point, State(header["state"], fields), history
-        if header["stop"]["converged"] and news:  # it converged for another problem
-            self._state = State()
+        model.effort.evaluations, model.effort.krylov = header["evaluations"], 0
+        self._stage, self._point, self._history = stage, point, history
+        self._design = model.phi.x.array.copy()
+        if news:
+            stage.forget()
         elif header["stop"]["converged"]:
             self._stop = Outcome(None, **header["stop"])
         output.frames = dict(header["frames"])
@@ -215,23 +271,59 @@ class Optimiser:
         self._say(f"Resuming after iteration {history[-1].iteration}.")
 
     def _finish(self) -> None:
-        assert self._point is not None
-        if self._output is not None:
-            with self._working(), timing.timed("output", nested=False):
-                self._output.finish(self._history)
-        comm = self._model.comm
-        timings = sum(comm.allgather(self._timings), Counter[str]())
+        model, stop = self._model, self._stop
+        with self._working():
+            point, reason = self._final()
+            adrift, lost = point.stranded.max(initial=0), checks.lost_load(model, self._tractions)
+            if stop.converged and adrift > _ADRIFT:
+                stop = Outcome(None, reason=f"{adrift:.0%} of a load is joined to no support")
+            if lost:
+                stop = Outcome(None, reason=lost)
+            if self._output is not None:
+                with timing.timed("output", nested=False):
+                    self._output.finish(self._history)
+            unmet = [] if stop.converged or np.isnan(point.objective) else model.unmet(point)
+            check = None if np.isnan(point.objective) else self._checked(point, stop.converged)
+            self._stage.model.remember()
+        timings = sum(model.comm.allgather(self._timings), Counter[str]())
         self._result = Result(
-            objective=self._point.objective,
-            constraints=self._point.values.tolist(),
+            objective=point.objective,
+            constraints=point.values.tolist(),
             iterations=len(self._history) - 1,
-            evaluations=self._model.evaluations,
-            converged=self._stop.converged,
-            reason=self._stop.reason or f"reached max_iterations ({self._max_iterations})",
+            evaluations=model.effort.evaluations,
+            converged=stop.converged,
+            reason=stop.reason or reason,
             history=list(self._history),
-            timings={name: seconds / comm.size for name, seconds in timings.most_common()},
+            timings={name: seconds / model.comm.size for name, seconds in timings.most_common()},
+            check=check,
         )
-        self._say(verdict(self._result, self._model.unmet(self._point)))
+        self._say(verdict(self._result, unmet))
+        if check is not None:
+            self._say(check.message)
+        if lost:
+            warnings.warn(f"The result is void, since {lost}.", RuntimeWarning, stacklevel=4)
+        if check is not None and not check.agrees:
+            warnings.warn(check.message, RuntimeWarning, stacklevel=4)
+
+    def _final(self) -> tuple[Point, str]:
+        """The values of the shape in phi, which a layout stage has not solved for."""
+        assert self._point is not None
+        reason = f"reached max_iterations ({self._max_iterations})"
+        if not isinstance(self._stage, Layout):
+            return self._point, reason
+        return self._stages.contoured(self._point), f"{reason} in the layout stage"
+
+    def _checked(self, point: Point, converged: bool) -> checks.Check | None:
+        cheap = checks.affordable(self._model, converged)
+        if self._check is None and isinstance(self._stage, Layout):
+            return None
+        if not (cheap if self._check is None else self._check):
+            return None
+        try:
+            return checks.check(self._model, self._sizes, point, cheap or 1)
+        except InputError as error:
+            warnings.warn(f"The design was not checked. {error}", RuntimeWarning, stacklevel=5)
+            return None
 
     @contextmanager
     def _working(self) -> Iterator[None]:
@@ -242,11 +334,11 @@ class Optimiser:
             with one_thread(self._model.comm), tolerance_of(_TOLERANCE), timing.timed("other"):
                 yield
         except BaseException:
-            self._model.set(start if self._point is None else self._point.phi)
+            self._model.set(start if self._point is None else self._design)
             raise
         finally:
             self._timings += Counter(timing.seconds) - before
 
     def _say(self, line: str) -> None:
-        if self._model.comm.rank == 0:
+        if self._verbose and self._model.comm.rank == 0:
             print(line, flush=True)

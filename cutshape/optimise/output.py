@@ -118,5 +118,8 @@ class Output:
                 panel.set_yscale("log")
         for source, bound in zip(model.source, model.bound, strict=True):
             axes[1 + source].axhline(bound, color="black", linestyle="--", linewidth=0.8)
+        if relaxed := sum(record.stage == "layout" for record in history):
+            shades = [panel.axvspan(0, relaxed - 0.5, color="0.9", zorder=0) for panel in axes]
+            axes[0].legend(shades[:1], ["layout stage"])
         axes[-1].set_xlabel("iteration")
         figure.savefig(self.folder / "history.png", dpi=110)

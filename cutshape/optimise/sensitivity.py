@@ -41,7 +41,7 @@ class Sensitivity:
         self.gradients, self.per_cell = gradients.copy(), model.per_cell(gradients)
         self.mobility = np.ones_like(area)
         interface = model.products(area, area > 0) or 1.0
-        for row in np.flatnonzero(~np.append(False, model.volumes)):
+        for row in np.flatnonzero(~np.append(False, model.cheap)):
             averaged = density(gradients[row])
             raw, self.per_cell[row] = self.per_cell[row], model.per_cell(averaged * area)
             if raw > _ROUGH * self.per_cell[row] > 0:

@@ -45,7 +45,7 @@ class LinearProblem(Problem):
             u = made if len(made) != 1 or isinstance(a, Sequence) else made[0]
         super().__init__(u, bcs, petsc_options, petsc_options_prefix)
         unknowns = self._unknowns
-        table = table_of(a, unknowns.spaces, "a")
+        self._table = table = table_of(a, unknowns.spaces, "a")
         self._loads = rows_of(L, unknowns.spaces, "L")
         forms = [*self._loads, *(form for row in table for form in row)]
         read = functions_of(without_views(form, unknowns.functions) for form in forms)

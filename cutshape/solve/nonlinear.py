@@ -57,7 +57,7 @@ class NonlinearProblem(Problem):
         super().__init__(u, bcs, petsc_options, petsc_options_prefix)
         unknowns = self._unknowns
         rows = [without_views(row, unknowns.functions) for row in rows_of(F, unknowns.spaces, "F")]
-        table = [
+        self._table = table = [
             [derivative(row, f, ufl.TrialFunction(f.function_space)) for f in unknowns.functions]
             for row in rows
         ]

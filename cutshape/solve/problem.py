@@ -26,6 +26,8 @@ class Problem:
     """Equations ``residual = 0``, one linear form for each unknown function."""
 
     _residual: list[ufl.Form]
+    _table: list[list[ufl.Form]]
+    """The blocks of the Jacobian."""
     _operator: Operator
     _inputs: Inputs
 

@@ -1,0 +1,97 @@
+"""The boundary of a design as a cloud of oriented points, with a halo from other ranks."""
+
+from dataclasses import dataclass
+from math import factorial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+
+from cutshape.geometry.grid import Grid
+from cutshape.geometry.state import CutState
+from cutshape.geometry.subcells import subcells
+from cutshape.parallel import exchange, largest
+from cutshape.quadrature.rules import Array
+
+_ASKEW = 1e-6 * np.array([0.7548776662, 0.5698402910, 0.3247179572])
+
+
+@dataclass(frozen=True)
+class Samples:
+    """A point for each piece of a surface, with its unit normal, area and cell's vertices."""
+
+    points: Array
+    normals: Array
+    areas: Array
+    vertices: NDArray[Any]
+
+    def mean(self, grid: Grid, values: Array, weights: Any = 1.0) -> Array:
+        """The mean of values over the samples at each vertex, or 0 if it has none. Collective."""
+        weights = (self.areas * weights)[:, None]
+        below = grid.summed(self.vertices, weights)
+        return grid.summed(self.vertices, weights * values[:, None]) / np.where(below, below, 1)
+
+
+def interface(grid: Grid, values: Array) -> Samples:
+    """The centroid of the interface in each owned cut cell. Normals point out of the inside."""
+    state = CutState(grid, values)
+    parents, corners = subcells(state, state.cut, True, interface=True)
+    rows, count = np.searchsorted(state.cut, parents), len(state.cut)
+    vertices = grid.cells[state.cut]
+    pieces = _sizes(corners) + (1e-9 * grid.spacing[vertices[rows, 0]]) ** (grid.dim - 1)
+    areas = np.bincount(rows, pieces, count)
+    moments = [np.bincount(rows, pieces * axis, count) for axis in corners.mean(axis=1).T]
+    at = values[vertices] / np.abs(values[vertices]).max(axis=1, keepdims=True)
+    normals = _normals(grid.points[vertices], at)
+    return Samples(np.column_stack(moments) / areas[:, None], normals, areas, vertices)
+
+
+def walls(grid: Grid, values: Array) -> Samples:
+    """The centroids of the owned boundary facets that lie inside, with outward normals."""
+    inside = values[grid.boundary_vertices].mean(axis=1) < 0
+    (cell, facet), vertices = grid.boundary[inside].T, grid.boundary_vertices[inside]
+    points = grid.points
+    normals = _normals(points[grid.cells[cell]], -np.eye(grid.dim + 1)[facet])
+    return Samples(points[vertices].mean(axis=1), normals, _sizes(points[vertices]), vertices)
+
+
+def _sizes(corners: Array) -> Array:
+    edges = corners[:, 1:] - corners[:, :1]
+    squares = np.linalg.det(edges @ np.swapaxes(edges, 1, 2))
+    return np.asarray(np.sqrt(np.abs(squares)) / factorial(edges.shape[1]))
+
+
+def _normals(corners: Array, values: Array) -> Array:
+    rises = (values[:, 1:] - values[:, :1])[:, :, None]
+    slopes = np.linalg.solve(corners[:, 1:] - corners[:, :1], rises)[:, :, 0]
+    return np.asarray(slopes / np.linalg.norm(slopes, axis=1, keepdims=True))
+
+
+class Cloud:
+    """The points of all ranks that lie within ``reach`` of this rank's cells. Collective.
+
+    Attributes:
+        points: Shape (points, dim).
+        data: The columns that were given with them.
+    """
+
+    def __init__(self, grid: Grid, points: Array, reach: Any, *data: Array) -> None:
+        rows, margin = np.column_stack([points, *data]), largest(grid.comm, reach)
+        if grid.comm.size > 1:
+            own = grid.points
+            box = own.min(axis=0, initial=np.inf) - margin, own.max(axis=0, initial=-np.inf) + margin
+            offers = [
+                rows[((low <= points) & (points <= high)).all(axis=1)]
+                for low, high in grid.comm.allgather(box)
+            ]
+            rows = exchange(grid.comm, np.concatenate(offers), np.array([*map(len, offers)]))
+        self.points, self.data = rows[:, : grid.dim], rows[:, grid.dim :]
+        self.tree = KDTree(self.points, balanced_tree=False)
+
+    def nearest(self, points: Array, within: Array) -> tuple[Array, NDArray[np.intp]]:
+        """The distance to the nearest point and its row, or infinity if none is ``within``."""
+        # A regular mesh has ties, which the order of the points must not decide.
+        askew = points + within[:, None] * _ASKEW[: points.shape[1]]
+        distances, rows = self.tree.query(askew, distance_upper_bound=within.max(initial=0))
+        return np.where(distances < within, distances, np.inf), rows

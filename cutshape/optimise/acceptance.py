@@ -1,0 +1,91 @@
+"""Whether to accept a trial, and how long to make the next step."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cutshape.optimise.direction import Plan
+from cutshape.optimise.model import Model, Point
+from cutshape.optimise.trial import Trial
+from cutshape.quadrature.rules import Array
+
+_NOISE = 0.01
+"""The loss that a step may bring. Stabilisation makes a functional jump as vertices change side."""
+_STRAY = 0.1
+"""How many cells' motion a design that is not yet feasible may stray further from a constraint."""
+_ADRIFT = 0.02
+"""How much more of a load may lack a support."""
+_GROW, _SHRINK = 1.2, 0.7
+BREAKS = "it breaks a constraint"
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What a trial has achieved.
+
+    Attributes:
+        gain: The fall of the Lagrangian, over what a cell's motion of the interface could change.
+        promised: The gain that the gradient predicts.
+        fault: What rules the trial out, whatever its gain.
+        feasible: Whether it meets the constraints.
+    """
+
+    gain: float
+    promised: float
+    fault: str
+    feasible: bool
+
+    @property
+    def gains(self) -> bool:
+        """Whether the gain will do. A loss that the least sizes force is no fault of the step."""
+        return self.gain > 2 * min(self.promised, 0) - _NOISE
+
+    def following(self, step: float) -> float:
+        """The length of the next step."""
+        good = self.gain > 0.1 * self.promised or not self.feasible
+        return step * (_GROW if good else _SHRINK)
+
+
+class Judge:
+    """Compares trials with the current design, by the Lagrangian. Collective.
+
+    Args:
+        model: The problem.
+        point: The current design.
+        gradients: Of the objective, then of each row.
+        per_cell: How much each can change in a cell's motion.
+        tension: The weight of the perimeter, which the first gradient includes.
+    """
+
+    def __init__(
+        self, model: Model, point: Point, gradients: Array, per_cell: Array, tension: float
+    ) -> None:
+        self._model, self._point, self._gradients = model, point, gradients
+        self._per_cell, self._tension = per_cell, tension
+        self._perimeter = model.perimeter.value()
+        self.slack = model.slack(per_cell[1:])
+        self.feasible = bool(model.holding(point.excess, self.slack).all())
+
+    def __call__(self, trial: Trial, plan: Plan, curvature: float) -> Verdict:
+        """Judge the trial, which phi holds.
+
+        With no constraint in the way, the gradient vanishes at the optimum. Its change in a
+        cell's motion, ``curvature``, then sets the scale of a gain.
+        """
+        model, old, new, weights = self._model, self._point, trial.point, plan.weights
+        scales = self._per_cell.copy()
+        if not weights[1:].any():
+            scales[0] = max(scales[0], curvature)
+        unit = np.abs(weights) @ scales or np.inf
+        fall = old.objective - new.objective
+        fall += self._tension * (self._perimeter - model.perimeter.value())
+        gain = weights @ np.append(fall, old.excess - new.excess) / unit
+        promised = model.products(weights @ self._gradients, trial.change) / unit
+        feasible = bool(model.holding(new.excess, self.slack).all())
+        allowed = model.violation(old.excess) + _STRAY * self._per_cell[1:]
+        fault = ""
+        if (new.stranded > old.stranded + _ADRIFT).any():
+            fault = "it cuts a load off from its supports"
+        elif not feasible and (self.feasible or (model.violation(new.excess) > allowed).any()):
+            fault = BREAKS
+        return Verdict(float(gain), float(promised), fault, feasible)

@@ -1,0 +1,140 @@
+"""The last defence: the final design on a finer mesh, and whether it still carries its load."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import ufl
+
+from cutshape.errors import SolveError
+from cutshape.geometry.measures import Domains
+from cutshape.optimise.model import Model, Point
+from cutshape.optimise.reanalysis import reanalyse
+from cutshape.optimise.sizes import Sizes
+from cutshape.parallel import anywhere, total
+from cutshape.quadrature.rules import Array
+from cutshape.solve.linear import LinearProblem
+from cutshape.timing import timed
+
+_AGREEMENT, _BROKEN = 0.10, 0.05
+_MOST_CELLS = {1: 1_000_000, 2: 500_000}
+"""The largest mesh that a check makes unasked, by its number of refinements."""
+
+
+@dataclass(frozen=True)
+class Check:
+    """The final design on a finer mesh.
+
+    Attributes:
+        objective: Its objective there. NaN if it cannot be solved for.
+        constraints: The value of the functional of each constraint.
+        agrees: Whether every value is within 10% of the reported one, and no bound is broken by
+            more than 5%.
+        refinements: How many times every edge was halved.
+        message: The outcome in words, with the likelier remedy if it does not agree.
+    """
+
+    objective: float
+    constraints: list[float]
+    agrees: bool
+    refinements: int
+    message: str = field(repr=False)
+
+
+def affordable(model: Model, converged: bool) -> int:
+    """How many refinements cost no more solves than the run did. A small design gets one anyway."""
+    cells, factor = model.grid.mesh.topology.index_map(model.grid.dim).size_global, 2**model.grid.dim
+    for refinements in (2, 1):
+        growth = factor**refinements
+        cheap = 2 * growth <= model.effort.evaluations or (converged and refinements == 1)
+        if cheap and growth * cells <= _MOST_CELLS[refinements]:
+            return refinements
+    return 0
+
+
+@timed("check", nested=False)
+def check(model: Model, sizes: Sizes, point: Point, refinements: int) -> Check:
+    """Re-analyse the design that phi holds. Collective."""
+    reported = np.append(point.objective, point.values)
+    where = f"On a mesh refined {'once' if refinements == 1 else 'twice'}"
+    try:
+        true = np.array(reanalyse(model.functionals, model.phi, refinements=refinements))
+    except SolveError as error:
+        message = f"The result cannot be trusted. {where}, the design has no solution: {error}"
+        return Check(np.nan, [np.nan] * len(point.values), False, refinements, message)
+
+    # A value of zero has no share to be within, so it is measured by a tenth of a cell's motion.
+    floor = 0.1 * np.array([model.per_cell(f.gradient(model.phi).array) for f in model.functionals])
+    wrong = np.abs(true - reported) > _AGREEMENT * np.maximum(np.abs(reported), floor)
+    missed = model.violation(model.sign * (true[1 + model.source] - model.bound))
+    broken = missed > _BROKEN * np.maximum(np.abs(model.bound), floor[1 + model.source])
+    names, agrees = ["the objective", *model.names], not (wrong.any() or broken.any())
+    facts = [f"{names[i]} is {true[i]:.4g}, not {reported[i]:.4g}" for i in np.flatnonzero(wrong)]
+    facts += [
+        f"{names[1 + i]} is {true[1 + i]:.4g} against its bound of {bound:.4g}"
+        for i, bound in zip(model.source[broken], model.bound[broken], strict=True)
+    ]
+    if agrees:
+        values = ", ".join(f"{name} is {value:.6g}" for name, value in zip(names, true, strict=True))
+        message = f"The check agrees. {where}, {values}."
+    else:
+        unmet = model.violation(point.excess) > _BROKEN * np.abs(model.bound)
+        remedy = "The run has not met its constraints." if not wrong.any() and unmet.any() else ""
+        remedy = remedy or _remedy(model, sizes, point)
+        message = f"The check does not agree. {where}, {' and '.join(facts)}. {remedy}"
+    return Check(float(true[0]), true[1:].tolist(), agrees, refinements, message)
+
+
+def _remedy(model: Model, sizes: Sizes, point: Point) -> str:
+    """Blame members and gaps at the scale of a cell, if the interface has many."""
+    limits, comm = sizes.limits(point.phi), model.comm
+    areas, h = limits.faces.areas, model.h[limits.faces.vertices].mean(axis=1)
+    whole = total(comm, areas) or 1.0
+    thin, narrow = (
+        total(comm, areas[phase.member & (phase.width < 2 * h)]) / whole
+        for phase in (limits.solid, limits.void)
+    )
+    if max(thin, narrow) < 0.05:
+        return (
+            "The mesh is probably too coarse for the state: optimise on a finer mesh, or use "
+            "elements of degree 2."
+        )
+    size = 3 * total(comm, areas * h) / whole
+    kind, rule = ("members", "MinThickness") if thin >= narrow else ("gaps", "MinGap")
+    return (
+        f"The likelier cause is {kind} under two cells across, along {max(thin, narrow):.0%} of "
+        f"the interface: pass rules=[manufacturing.{rule}({size:.2g})], or use a finer mesh."
+    )
+
+
+def tractions(model: Model) -> Array:
+    """For each problem, the size of the load that the design can shed from the outer boundary."""
+    sizes = np.zeros(len(model.problems))
+    for i, problem in enumerate(model.problems):
+        rows = problem._loads if isinstance(problem, LinearProblem) else problem._residual
+        unknowns = problem._unknowns
+        forms = [
+            ufl.Form(
+                [
+                    term
+                    for term in row.integrals_by_type("exterior_facet")
+                    if isinstance(term.subdomain_data(), Domains)
+                    and not set(ufl.Form([term]).coefficients()) & set(model.states)
+                ]
+            )
+            for row in rows
+        ]
+        sizes[i] = total(model.comm, np.abs(unknowns.assemble(forms)[unknowns.owned]))
+    return sizes
+
+
+def lost_load(model: Model, before: Array) -> str:
+    """In words, if the design that phi holds has shed most of its `tractions`, or has no load."""
+    for problem, old, new in zip(model.problems, before, tractions(model), strict=True):
+        if new < old / 2:
+            return (
+                f"the design has shed {1 - new / old:.0%} of the boundary load of {problem._name}; "
+                "keep the loaded region solid with keep_solid"
+            )
+    if model.problems and not anywhere(model.comm, [f.x.array.any() for f in model.states]):
+        return "the design carries no load: every state is zero. Check the loads and their tags"
+    return ""

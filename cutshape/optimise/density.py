@@ -1,0 +1,72 @@
+"""Between the variables of the layout stage, the filtered density, and a level set."""
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from scipy.optimize import brentq
+
+from cutshape.optimise.model import Model
+from cutshape.parallel import total
+from cutshape.quadrature.rules import Array
+from cutshape.solve.operator import Operator
+from cutshape.solve.solver import tolerance_of
+from cutshape.solve.unknowns import Unknowns
+from cutshape.timing import timed
+
+
+class Filter:
+    """The Helmholtz filter of Lazarov and Sigmund (2011), which leaves kept regions as they are.
+
+    Its mass is lumped, so that it neither overshoots nor undershoots. Collective.
+
+    Args:
+        model: The problem.
+        length: At each vertex.
+    """
+
+    def __init__(self, model: Model, length: Array) -> None:
+        V, self._kept, self._grid = model.phi.function_space, model.kept, model.grid
+        u, v, reach = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
+        reach.x.array[:] = length
+        a = reach**2 * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx(degree=1)
+        corners = np.eye(self._grid.dim + 1)[:, 1:]
+        weights = np.full(len(corners), 1 / np.prod(np.arange(1, len(corners) + 1)))
+        rule = {"quadrature_points": corners, "quadrature_weights": weights}
+        a += u * v * ufl.dx(metadata={"quadrature_rule": "custom"} | rule)
+        options = {"ksp_type": "cg", "pc_type": "jacobi"}
+        self._operator = Operator([[a]], Unknowns([reach.copy()], ()), options, "cutshape_filter_")
+
+    def __call__(self, variables: Array) -> Array:
+        """The filtered field."""
+        field = np.clip(self._solve(self._grid.volumes * variables), 0, 1)
+        return np.where(self._kept.any, self._kept.solid, field)
+
+    def transposed(self, gradient: Array) -> Array:
+        """From a gradient with respect to the field, that with respect to the variables."""
+        free = ~self._kept.any
+        return np.asarray(free * self._grid.volumes * self._solve(free * gradient))
+
+    @timed("filter", nested=False)
+    def _solve(self, load: Array) -> Array:
+        solver = self._operator.solver()
+        with tolerance_of(1e-10):
+            values = solver.solve(solver.system.restrict(load), "the filter", None, False)
+        return self._grid.shared(solver.system.expand(values))
+
+
+def contour(model: Model, field: Array, volume: float) -> Array:
+    """The level set of the contour of a field that holds about the given volume. Collective.
+
+    Each vertex counts by how far it is inside, so that no cut is needed.
+    """
+    grid, owned = model.grid, slice(model.grid.num_vertices)
+    cells = grid.cells[: grid.num_cells]
+    rise = grid.summed(cells, np.ptp(field[cells], axis=1)[:, None]) / grid.summed(cells)
+
+    def surplus(level: float) -> float:
+        inside = np.clip(0.5 + (field - level) / (rise + 1e-9), 0, 1)
+        return total(grid.comm, (grid.volumes * inside)[owned]) - volume
+
+    low, high = 0.02, 0.98
+    level = low if surplus(low) <= 0 else high if surplus(high) >= 0 else brentq(surplus, low, high)
+    return np.asarray((level - field) * model.h)

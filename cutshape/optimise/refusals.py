@@ -1,0 +1,113 @@
+"""Problems that cannot be optimised, found before the first step. Every function is collective."""
+
+import warnings
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from cutshape.derivatives.functional import Functional
+from cutshape.errors import InputError
+from cutshape.geometry.fields import Weights
+from cutshape.levelset.samples import Cloud
+from cutshape.optimise.kept import Kept
+from cutshape.optimise.model import Model
+from cutshape.parallel import anywhere, largest, total
+from cutshape.quadrature.rules import Array
+from cutshape.solve.linear import LinearProblem
+
+
+def check_dependence(name: str, functional: Functional, phi: fem.Function) -> None:
+    """Refuse a functional that the design cannot change, and point out forgotten problems."""
+    frozen = [
+        f"{name} reads {function.name!r}, which a problem solves for, but does not list that "
+        "problem, so it is held fixed. Pass problems=[...] to Functional."
+        for integral in functional._integrals
+        for function in integral.functions
+        if hasattr(function, "_cutshape_unknown") and function not in integral.states
+    ]
+    try:
+        functional._depending_on(phi)
+    except InputError as error:
+        raise InputError(frozen[0] if frozen else f"{name} cannot be used. {error}") from None
+    for message in frozen:
+        warnings.warn(message, stacklevel=3)
+
+
+def out_of_reach(model: Model, kept: Kept, least: float = 0.0) -> str:
+    """Which bound on a volume no design can meet, in words, if there is one.
+
+    Args:
+        model: The problem.
+        kept: The kept regions.
+        least: A volume that the solid cannot go below.
+    """
+    start = model.phi.x.array.copy()
+    extremes = np.where(kept.solid, -1e-30, 1.0), np.where(kept.void, 1e-30, -1.0)
+    for name, constraint in zip(model.names, model.constraints, strict=True):
+        functional, ends, volumes = constraint.functional, [], []
+        if not _is_volume(functional):
+            continue
+        try:
+            for values in extremes:
+                model.set(values)
+                ends.append(functional._values())
+                volumes.append(model.volume.value())
+        finally:
+            model.set(start)
+        tagged = any(s.tags is not None for s in _selections(functional))
+        first = 0.0 if tagged else np.clip((least - volumes[0]) / (np.ptp(volumes) or 1), 0, 1)
+        shares = np.linspace(first, 1, 1001)
+        with np.errstate(all="ignore"):
+            reached = functional._combine(ends[0][:, None] + np.outer(ends[1] - ends[0], shares))
+        steps = np.diff(reached)
+        if not np.isfinite(reached).all() or steps.min() < 0 < steps.max():
+            continue
+        for sign, bound, equal in constraint._rows():
+            excess = sign * (reached - bound)
+            if excess.min() > 0 or (equal and excess.max() < 0):
+                lightest = "the least that holds together" if first else "only the kept solid"
+                return (
+                    f"{name} cannot reach {bound:.6g}: it is {reached[0]:.6g} with {lightest}, "
+                    f"and {reached[-1]:.6g} with all but the kept void."
+                )
+    return ""
+
+
+def least_volume(model: Model, thickness: float) -> float:
+    """The volume of a ball, or of a bar from the furthest load to a support, of this thickness."""
+    grid, length = model.grid, 2 / 3 * thickness
+    reach = np.full(grid.num_vertices, np.linalg.norm(np.ptp(grid.box, axis=0)))
+    for problem in model.problems:
+        anchors = [mark.anchors for mark in problem._operator.isolated if mark.inside]
+        if not anchors or not isinstance(problem, LinearProblem):
+            continue
+        unknowns = problem._unknowns
+        fixed = [ufl.Form([i for i in L.integrals() if not _follows_cut(i)]) for L in problem._loads]
+        load, held = unknowns.assemble(fixed), np.any(anchors, axis=0)
+        supports = Cloud(grid, grid.points[held], reach)
+        for field in (field for field in unknowns.fields if field.nodal):
+            points = field.points[load[field.owned].any(axis=1)]
+            distances = supports.nearest(points, np.full(len(points), reach.max(initial=0)))[0]
+            length = max(length, largest(model.comm, distances[np.isfinite(distances)]))
+    return length * (thickness if grid.dim == 2 else np.pi * thickness**2 / 4)
+
+
+def _follows_cut(term: ufl.classes.Integral) -> bool:
+    return hasattr(term.subdomain_data(), "selections")
+
+
+def _selections(functional: Functional) -> list:
+    terms = [t for i in functional._integrals for t in i.form.integrals() if _follows_cut(t)]
+    return [term.subdomain_data().selections[term.subdomain_id()] for term in terms]
+
+
+def _is_volume(functional: Functional) -> bool:
+    """Whether it is a function of one constant's integral over one part of a phase."""
+    moving = [integral for integral in functional._integrals if integral.functions]
+    if len(moving) != 1 or functional._problems or len(_selections(functional)) != 2:
+        return False
+    form = moving[0].form
+    weights = all(type(c) is Weights and not c.rule.interface for c in form.coefficients())
+    geometric = ufl.algorithms.extract_type(form, ufl.classes.GeometricQuantity)
+    return weights and not geometric and len(form.coefficients()) == 1

@@ -1,0 +1,85 @@
+"""Changes of topology: taking out a member, or closing a gap, in one move.
+
+No step may thin a member away, since the solve would misjudge it on the way. One that presses
+against the least size is removed whole instead, and a solve then tells whether that was right.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cutshape.geometry.pieces import vertex_pieces
+from cutshape.levelset.samples import Cloud
+from cutshape.optimise.model import Model
+from cutshape.optimise.sizes import GAP, Limits
+from cutshape.parallel import anywhere, largest
+from cutshape.quadrature.rules import Array
+
+type Mask = NDArray[np.bool_]
+
+_PRESSED = 0.3
+"""The pressure from which a member at its least size is a candidate."""
+_NEAR = 0.1
+"""How near to its least size, in cells."""
+
+
+@dataclass(frozen=True)
+class Removal:
+    """Some members and gaps to remove. Collective.
+
+    Attributes:
+        vertices: Those of their cut cells.
+        single: Whether they are one connected stretch.
+    """
+
+    limits: Limits
+    vertices: Mask
+    pressure: Array
+    single: bool
+
+    def apply(self, values: Array) -> None:
+        """Cut the members and fill the gaps, in place."""
+        grid, faces = self.limits.grid, self.limits.faces
+        chosen = self.vertices[faces.vertices].mean(axis=1) > 0.5
+        outwards = self.pressure[faces.vertices].mean(axis=1) > 0
+        h = grid.spacing[faces.vertices].mean(axis=1)
+        for sign, phase in ((1, self.limits.solid), (-1, self.limits.void)):
+            rows = chosen & phase.member & (outwards == (sign < 0))
+            radii = np.maximum(phase.width + h, GAP * h)[rows] / 2
+            reach = largest(grid.comm, radii + h[rows])
+            balls = Cloud(grid, phase.middle[rows], reach, radii)
+            distance, row = balls.nearest(grid.points, np.full(len(values), reach))
+            near = np.isfinite(distance)
+            depth = balls.data[row[near], 0] - distance[near]
+            values[near] = sign * np.maximum(sign * values[near], depth)
+        values[:] = grid.shared(values)
+
+
+def pressed(model: Model, limits: Limits, pressure: Array, needed: Mask) -> Array:
+    """How hard each vertex presses a member or a gap against its least size, if hard enough."""
+    tight = limits.room < _NEAR * model.h
+    force = np.where(pressure < 0, -pressure * tight[0], pressure * tight[1])
+    kept = np.where(pressure < 0, model.kept.solid, model.kept.void)
+    return np.where((force > _PRESSED) & ~needed & ~kept, force, 0.0)
+
+
+def propose(
+    model: Model, limits: Limits, pressure: Array, needed: Mask, share: float
+) -> Removal | None:
+    """The stretches that press hardest.
+
+    Args:
+        model: The problem.
+        limits: Of the current design.
+        pressure: From -1, where the Lagrangian wants less solid, to 1, where it wants more.
+        needed: Vertices whose removal has been tried and has failed.
+        share: How much of the range of pressures to take, from the top.
+    """
+    force = pressed(model, limits, pressure, needed)
+    if not anywhere(model.comm, force):
+        return None
+    top, pieces = largest(model.comm, force), vertex_pieces(model.grid, force > 0)
+    chosen = pieces.reaching(force >= top - share * (top - _PRESSED))
+    single = not anywhere(model.comm, chosen != pieces.reaching(force >= top - 1e-9))
+    return Removal(limits, chosen, pressure, single)

@@ -1,0 +1,78 @@
+"""A first interface for a problem that starts as a solid block and has no layout stage."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cutshape.optimise.model import Model
+from cutshape.parallel import anywhere, total
+from cutshape.quadrature.rules import Array
+from cutshape.rewrite.relaxation import has_normal, interface_weights
+from cutshape.solve.problem import Problem
+
+type Mask = NDArray[np.bool_]
+
+_SPACING, _RADIUS = 10.0, 2.5
+"""Of seeded holes, in cells."""
+
+
+def fills(model: Model) -> bool:
+    """Whether phi is inside everywhere but in the kept void. Collective.
+
+    A shape that ends on the boundary of the mesh, or on that of the kept void, is zero there.
+    """
+    values, grid = model.phi.x.array, model.grid
+    cells = grid.cells[: grid.num_cells]
+    rim = grid.on_boundary | (grid.summed(cells[model.kept.void[cells].any(axis=1)]) > 0)
+    outside = np.where(rim, values > 1e-9 * model.h, values >= 0)
+    return not anywhere(model.comm, outside & ~model.kept.void)
+
+
+def opened(model: Model) -> Array:
+    """A level set with an interface to move. Collective.
+
+    Where the interface is a wall, as in a flow, each hole is an obstacle, so the outer boundary
+    recedes instead. So it does if no problem is solved.
+    """
+    grid = model.grid
+    if model.problems and not any(map(_has_wall, model.problems)):
+        return _holes(model)
+    stays = model.kept.solid.copy()
+    for problem in model.problems:
+        stays |= _ports(model, problem)
+    if not anywhere(model.comm, grid.on_boundary & ~stays):
+        return _holes(model)
+    return np.where(grid.on_boundary & ~stays, 0.5, -0.5) * model.h
+
+
+def _has_wall(problem: Problem) -> bool:
+    """Whether the inside phase has a condition on the interface by Nitsche's method."""
+    terms = [term for row in problem._table for form in row for term in form.integrals()]
+    phases = [
+        term.subdomain_data().selections[term.subdomain_id()]
+        for term in terms
+        if hasattr(term.subdomain_data(), "selections")
+    ]
+    inside = any(phase.role == "whole" and phase.inside for phase in phases)
+    return inside and any(interface_weights(term) and has_normal(term) for term in terms)
+
+
+def _ports(model: Model, problem: Problem) -> Mask:
+    """The anchors of a problem, and the vertices of the cells with a Dirichlet value but zero."""
+    grid, unknowns = model.grid, problem._unknowns
+    prescribed, cells = unknowns.prescribed(), np.zeros(len(grid.cells), dtype=bool)
+    for field in unknowns.fields:
+        cells |= prescribed[field.positions].any(axis=1)[field.space.dofmap.list].any(axis=1)
+    marked = grid.summed(grid.cells[cells]) > 0
+    return marked | np.any([marked, *(mark.anchors for mark in problem._operator.isolated)], axis=0)
+
+
+def _holes(model: Model) -> Array:
+    """A staggered lattice, at the size of the cells that are free to change."""
+    grid, free = model.grid, ~model.kept.any[: model.grid.num_vertices]
+    h = total(model.comm, model.h[: grid.num_vertices][free]) / max(total(model.comm, free), 1)
+    spacing = min(_SPACING * h, np.ptp(grid.box, axis=0).max() / 2)
+    offsets = (grid.points - grid.box.mean(axis=0)) / spacing
+    distance = np.minimum(
+        *(np.linalg.norm(x - np.round(x), axis=1) for x in (offsets, offsets + 0.5))
+    )
+    return np.asarray(spacing * (_RADIUS / _SPACING - distance))

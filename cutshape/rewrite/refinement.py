@@ -1,0 +1,177 @@
+"""A problem on a finer mesh. Its forms compile to the same kernels."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from ufl.algorithms import extract_type
+
+from cutshape.derivatives.lagrangian import Lagrangian
+from cutshape.errors import InputError
+from cutshape.geometry.cut import Cut
+from cutshape.geometry.fields import BoundaryWeights, CutField, Weights
+from cutshape.geometry.grid import Grid
+from cutshape.geometry.measures import Domains
+from cutshape.geometry.pieces import Isolated
+from cutshape.rewrite.nesting import Nesting
+from cutshape.rewrite.rewriter import Rewriter
+from cutshape.solve.problem import Problem
+from cutshape.solve.unknowns import Unknowns
+
+
+class Refinement(Rewriter):
+    """Moves spaces, data, measures and Dirichlet conditions to a mesh with every edge halved.
+
+    Data is interpolated, so a level set describes the very same shape. Collective.
+    """
+
+    def __init__(self, grid: Grid) -> None:
+        self._nesting = Nesting(grid)
+        self._coarse, self._mesh = grid, self._nesting.fine.mesh
+        self._made: dict[Hashable, tuple[Any, Any]] = {}
+
+    def _once[T](self, old: Any, make: Callable[[], T], detail: Hashable = None) -> T:
+        if (id(old), detail) not in self._made:
+            self._made[id(old), detail] = (old, make())  # holding it keeps its id unique
+        result: T = self._made[id(old), detail][1]
+        return result
+
+    def function(self, old: fem.Function) -> fem.Function:
+        """A function on the fine mesh."""
+
+        def make() -> fem.Function:
+            whole = old.collapse() if len(old.function_space.component()) else old
+            new = fem.Function(self._space(whole.function_space), name=old.name)
+            if new.function_space is self._nesting.space:
+                new.x.array[:] = self._nesting.nodal(self._at_vertices(whole))
+            else:
+                self._nesting.interpolate(whole, new)
+            return new
+
+        return self._once(old, make)
+
+    unknown = function
+
+    def _at_vertices(self, function: fem.Function) -> Any:
+        values = np.zeros(len(self._coarse.spacing))
+        values[self._coarse.cells] = function.x.array[function.function_space.dofmap.list]
+        return values
+
+    def tags(self, old: mesh.MeshTags) -> mesh.MeshTags:
+        """Tags on the fine mesh."""
+        return self._nesting.tags(old)
+
+    def scalar(self, integral: Lagrangian) -> ufl.Form:
+        return self._form(integral.form)
+
+    def equation(self, form: ufl.Form, problem: Problem) -> ufl.Form:
+        return self._form(form)
+
+    def conditions(self, problem: Problem) -> list[fem.DirichletBC]:
+        old, bcs = problem._unknowns, []
+        new = Unknowns([self.function(function) for function in old.functions], ())
+        for index, bc in old.bcs:
+            marked, held = old.zeros(), new.zeros()
+            old.parts(marked)[index][bc.dof_indices()[0]] = 1
+            old.shared(marked)
+            for coarse, fine in zip(old.fields, new.fields, strict=True):
+                if coarse.function == index:
+                    mask = marked[coarse.positions] > 0
+                    held[fine.positions] = self._nesting.held(coarse.space, fine.space, mask)
+            given, value = fem.Function(old.spaces[index]), fem.Function(new.spaces[index])
+            bc.set(given.x.array)
+            given.x.scatter_forward()
+            self._nesting.interpolate(given, value)
+            dofs = np.flatnonzero(new.parts(held)[index]).astype(np.int32)
+            bcs.append(fem.dirichletbc(value, [dofs, dofs], new.spaces[index]))
+        return bcs
+
+    def _space(self, old: fem.FunctionSpace) -> fem.FunctionSpace:
+        if old.mesh.ufl_domain() != self._coarse.mesh.ufl_domain():
+            raise InputError("A form reads a function of another mesh than that of phi.")
+        if getattr(old, "_cutshape_grid", None) is self._coarse:
+            return self._nesting.space
+        return self._once(old, lambda: fem.functionspace(self._mesh, old.ufl_element()))
+
+    def _cut(self, old: Cut) -> Cut:
+        return self._once(old, lambda: Cut(self.function(old.phi)))
+
+    def _field(self, old: CutField) -> fem.Function:
+        cut = self._cut(old.cut)
+        if isinstance(old, BoundaryWeights):
+            return cut._field(BoundaryWeights, old.inside, old.rule.degree)
+        if isinstance(old, Weights):
+            return cut._field(Weights, old.inside, old.rule.degree, old.rule.interface)
+        if isinstance(old, Isolated):
+            marks = fem.Function(old.cut.phi.function_space)
+            marks.x.array[:] = old.anchors
+            phase = cut.inside if old.inside else cut.outside
+            return phase._isolated(self.function(marks).x.array > 0.75)
+        return cut._scale
+
+    def _terminal(self, old: Any) -> Any:
+        if isinstance(old, CutField):
+            return self._once(old, lambda: self._field(old))
+        if isinstance(old, fem.Function):
+            return self.function(old)
+        if isinstance(old, fem.Constant):
+            return self._once(old, lambda: fem.Constant(self._mesh, np.array(old.value)))
+        if isinstance(old, ufl.Argument):
+            return ufl.Argument(self._space(old.ufl_function_space()), old.number(), old.part())
+        return type(old)(self._mesh.ufl_domain())
+
+    def _form(self, form: ufl.Form) -> ufl.Form:
+        if form.empty():
+            return form
+        geometry = sorted(extract_type(form, ufl.classes.GeometricQuantity), key=str)
+        terminals = (*form.coefficients(), *form.constants(), *form.arguments(), *geometry)
+        mapping = {old: self._terminal(old) for old in terminals}
+        return ufl.Form(
+            [
+                ufl.classes.Integral(
+                    ufl.replace(term.integrand(), mapping),
+                    term.integral_type(),
+                    self._mesh.ufl_domain(),
+                    *self._entities(term),
+                )
+                for term in form.integrals()
+            ]
+        )
+
+    def _entities(self, term: ufl.classes.Integral) -> tuple[Any, Any, Any]:
+        """The subdomain id, the metadata and the subdomain data of an integral."""
+        data, tag, metadata = term.subdomain_data(), term.subdomain_id(), term.metadata()
+        if isinstance(data, Domains):
+            selection = data.selections[tag]
+            if selection.tags is not None:
+                selection = replace(selection, tags=self._tagged(selection.tags, selection.ids))
+                selection = replace(selection, ids=(1,))
+            domains = self._cut(data.cut)._domains[term.integral_type()]
+            return domains.add(selection), metadata, domains
+        if tag == "everywhere":
+            return tag, metadata, None
+        if not isinstance(data, mesh.MeshTags):
+            data = self._once(data, lambda: self._listed(term), (term.integral_type(), tag))
+        return 1, metadata, self._tagged(data, (tag,))
+
+    def _tagged(self, tags: mesh.MeshTags, ids: tuple[int, ...]) -> mesh.MeshTags:
+        """The children of the entities that have some tags, with the tag 1."""
+        found = np.unique(tags.indices[np.isin(tags.values, ids)])
+        return self._once(
+            tags, lambda: self.tags(mesh.meshtags(self._coarse.mesh, tags.dim, found, 1)), ids
+        )
+
+    def _listed(self, term: ufl.classes.Integral) -> mesh.MeshTags:
+        """Tags for subdomain data that is a list of (id, entities) pairs."""
+        grid, kind, tag = self._coarse, term.integral_type(), term.subdomain_id()
+        if kind not in ("cell", "exterior_facet"):
+            raise InputError(f"A list of {kind} entities cannot move to a finer mesh. Use MeshTags.")
+        entities = np.asarray(dict(term.subdomain_data()).get(tag, ()), dtype=np.int32).ravel()
+        if kind == "exterior_facet":
+            grid.mesh.topology.create_connectivity(grid.dim, grid.dim - 1)
+            facets = grid.mesh.topology.connectivity(grid.dim, grid.dim - 1).array
+            entities = facets[entities[::2] * (grid.dim + 1) + entities[1::2]]
+        return mesh.meshtags(grid.mesh, grid.dim - (kind != "cell"), np.unique(entities), tag)

@@ -1,0 +1,210 @@
+"""A problem with a density in place of its cut.
+
+An integral over a phase becomes one over the whole mesh, with a weight. Stiffness grows more
+slowly than volume, as in SIMP (Bendsøe 1989), so grey material does not pay.
+"""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.corealg.traversal import unique_post_traversal
+
+from cutshape.assembly.assemble import assemble_scalar
+from cutshape.assembly.forms import joined
+from cutshape.derivatives.lagrangian import Lagrangian
+from cutshape.errors import InputError
+from cutshape.geometry.fields import Weights
+from cutshape.geometry.measures import Domains, Selection
+from cutshape.geometry.pieces import Isolated
+from cutshape.rewrite.rewriter import Rewriter
+from cutshape.solve.problem import Problem
+
+type Expr = ufl.core.expr.Expr
+type Integral = ufl.classes.Integral
+
+_VOID = 1e-6
+"""The stiffness of void, which keeps the matrix regular."""
+_LINEAR = 0.03
+"""The share of stiffness that is proportional to density. Faint material can then carry itself."""
+
+
+class NoRelaxation(InputError):
+    """The problem has a term that means nothing without a sharp interface."""
+
+
+class Relaxation(Rewriter):
+    """Rewrites forms in terms of a smooth field in place of the level set ``phi``.
+
+    The relaxed problems solve for the user's own functions.
+
+    Attributes:
+        field: A P1 function from 0 (outside) to 1 (inside).
+        slope: How steeply it is projected towards those ends (Wang, Lazarov and Sigmund 2011).
+        density: The projected field, as a UFL expression.
+    """
+
+    def __init__(self, phi: fem.Function) -> None:
+        self._phi, self._mesh = phi, phi.function_space.mesh
+        self.field = fem.Function(phi.function_space, name="density")
+        self.slope = fem.Constant(self._mesh, 1.0)
+        projected = ufl.tanh(self.slope * (self.field - 0.5))
+        self.density = (1 + projected / ufl.tanh(self.slope / 2)) / 2
+        self._steepness = self.slope * (1 - projected**2) / ufl.tanh(self.slope / 2) / 2
+        self._stiffer: dict[Problem, bool] = {}
+
+    def scalar(self, integral: Lagrangian) -> ufl.Form:
+        """Work is weighted as a load, energy as a stiffness, and a power of stress more steeply."""
+        inside = self._stiffer[integral.problems[-1]] if integral.problems else True
+        terms = [self._perimeter(term) for term in self._interface_terms(integral.form)]
+        for term, selection in self._terms(integral.form):
+            if selection is None:
+                terms.append(ufl.Form([term]))
+                continue
+            growth = _growth(term.integrand(), integral.states)
+            law = "mass" if growth < 1.5 else "stiffness" if growth < 3 else "stress"
+            weight = self._weight(law, selection.inside, inside)
+            terms.append(_spread(term, selection, weight, term.integrand()))
+        return joined(terms) if terms else fem.Constant(self._mesh, 0.0) * self.field * ufl.dx
+
+    def equation(self, form: ufl.Form, problem: Problem) -> ufl.Form:
+        """Terms that hold the unknown or the gradient of the test function are a stiffness."""
+        if self._interface_terms(form):
+            raise NoRelaxation(f"{problem._name} has a term on the interface")
+        if problem not in self._stiffer:
+            self._stiffer[problem] = self._inside_is_stiffer(problem)
+        unknowns, terms = problem._unknowns.functions, []
+        for term, selection in self._terms(form):
+            if selection is None:
+                terms.append(ufl.Form([term]))
+                continue
+            integrand, phases = term.integrand(), (selection.inside, self._stiffer[problem])
+            stiffness, mass = (self._weight(law, *phases) for law in ("stiffness", "mass"))
+            read = [f for f in extract_coefficients(integrand) if f in unknowns]
+            load = len(form.arguments()) == 1 and not read and not _strains(integrand)
+            terms.append(_spread(term, selection, mass if load else stiffness, integrand))
+            if read:  # a residual may hold its body force in the same integrand
+                force = _body_force(integrand, read)
+                if not isinstance(force, ufl.classes.Zero):
+                    terms.append(_spread(term, selection, mass - stiffness, force))
+        return joined(terms)
+
+    def _weight(self, law: str, inside: bool, stiffer: bool) -> Expr:
+        """The weight of one phase. The softer phase gets what the stiffer one leaves."""
+        rho = self.density if stiffer else 1 - self.density
+        laws = {"mass": rho, "stiffness": (1 - _LINEAR) * rho**3 + _LINEAR * rho, "stress": rho**3}
+        weight = laws[law] if inside == stiffer else 1 - laws[law]
+        return _VOID + weight if law == "stiffness" else weight
+
+    def _selection(self, term: Integral) -> Selection | None:
+        data = term.subdomain_data()
+        ours = isinstance(data, Domains) and data.cut.phi is self._phi
+        return data.selections[term.subdomain_id()] if ours else None
+
+    def _terms(self, form: ufl.Form) -> list[tuple[Integral, Selection | None]]:
+        """The integrals, less those that only mend a cut: no cell is cut, and no piece is loose."""
+        found = []
+        for term in form.integrals():
+            selection = self._selection(term)
+            if selection is not None and selection.role in ("cut", "ghost"):
+                continue
+            read = extract_coefficients(term.integrand())
+            if self._phi in read:
+                raise NoRelaxation("a form reads the level set itself")
+            loose = [f for f in read if isinstance(f, Isolated) and f.cut.phi is self._phi]
+            if loose:
+                term = term.reconstruct(ufl.replace(term.integrand(), dict.fromkeys(loose, 0)))
+            if not isinstance(term.integrand(), ufl.classes.Zero):
+                found.append((term, selection))
+        return found
+
+    def _interface_terms(self, form: ufl.Form) -> list[Integral]:
+        return [t for t in form.integrals() if self._selection(t) and interface_weights(t)]
+
+    def _perimeter(self, term: Integral) -> ufl.Form:
+        """An integral over the interface, by the coarea formula."""
+        (weights,) = interface_weights(term)
+        if has_normal(term):
+            raise NoRelaxation("a functional reads the normal of the interface")
+        gradient, h = ufl.grad(self.field), ufl.CellDiameter(self._mesh)
+        size = ufl.sqrt(ufl.dot(gradient, gradient) + (0.01 / h) ** 2) - 0.01 / h
+        integrand = ufl.replace(term.integrand(), {weights: 1, weights.cut._slope: 1})
+        selection = term.subdomain_data().selections[term.subdomain_id()]
+        return _spread(term, selection, self._steepness * size, integrand)
+
+    def _inside_is_stiffer(self, problem: Problem) -> bool:
+        """Which phase stores more energy in a rough field, if the matrix has both."""
+        parts: dict[bool, list[ufl.Form]] = {True: [], False: []}
+        for i, row in enumerate(problem._table):
+            for term, selection in self._terms(row[i]):
+                if selection is not None:
+                    parts[selection.inside].append(_spread(term, selection, 1, term.integrand()))
+        if not parts[True] or not parts[False]:
+            return not parts[False]
+
+        def energy(form: ufl.Form) -> float:
+            field = fem.Function(form.arguments()[0].ufl_function_space())
+            field.x.array[:] = np.random.default_rng(0).uniform(-1, 1, len(field.x.array))
+            field.x.scatter_forward()
+            return abs(assemble_scalar(ufl.replace(form, dict.fromkeys(form.arguments(), field))))
+
+        return sum(map(energy, parts[True])) >= sum(map(energy, parts[False]))
+
+
+def interface_weights(term: Integral) -> list[Weights]:
+    """The weights of an integral over an interface, or none for any other."""
+    read = extract_coefficients(term.integrand())
+    return [f for f in read if isinstance(f, Weights) and f.rule.interface]
+
+
+def has_normal(term: Integral) -> bool:
+    """Whether an integral over an interface reads its level set other than for its area."""
+    cut = interface_weights(term)[0].cut
+    return cut.phi in extract_coefficients(ufl.replace(term.integrand(), {cut._slope: 1}))
+
+
+def _spread(term: Integral, selection: Selection, weight: Any, integrand: Expr) -> ufl.Form:
+    """A weighted integrand on all the entities that have a selection's tags."""
+    if term.integral_type() == "interior_facet":
+        weight = ufl.avg(weight)
+    kind, mesh, metadata = term.integral_type(), term.ufl_domain(), term.metadata()
+    where = "everywhere" if selection.tags is None else selection.ids
+    return weight * integrand * ufl.Measure(kind, mesh, where, metadata, selection.tags)
+
+
+def _strains(integrand: Expr) -> list[Expr]:
+    """The gradients of the test function that a linear form holds, as thermal stress does."""
+    return [
+        node
+        for node in unique_post_traversal(expand_derivatives(integrand))
+        if isinstance(node, ufl.classes.Grad) and isinstance(node.ufl_operands[0], ufl.Argument)
+    ]
+
+
+def _body_force(integrand: Expr, unknowns: list[fem.Function]) -> Expr:
+    """The part of a residual that acts on the value of the test function in the present state."""
+    frozen = ufl.replace(integrand, {f: f.copy() for f in unknowns})
+    return ufl.replace(frozen, {node: ufl.zero(*node.ufl_shape) for node in _strains(frozen)})
+
+
+def _growth(integrand: Expr, states: list[fem.Function]) -> float:
+    """The power of the states that an integrand grows with."""
+    powers: dict[Expr, float] = {}
+    for node in unique_post_traversal(expand_derivatives(integrand)):
+        parts = [powers[operand] for operand in node.ufl_operands]
+        if isinstance(node, ufl.classes.Product):
+            power = sum(parts)
+        elif isinstance(node, ufl.classes.Division):
+            power = parts[0] - parts[1]
+        elif isinstance(node, ufl.classes.Sqrt):
+            power = parts[0] / 2
+        elif isinstance(node, ufl.classes.Power):
+            exponent = node.ufl_operands[1]
+            known = isinstance(exponent, ufl.classes.RealValue | fem.Constant)
+            power = parts[0] * (float(exponent) if known else 1)
+        else:
+            power = max(parts, default=float(isinstance(node, fem.Function) and node in states))
+        powers[node] = power
+    return power

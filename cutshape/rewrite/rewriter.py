@@ -1,0 +1,64 @@
+"""Walking from a functional through its problems to their forms, and building them all again."""
+
+from collections.abc import Sequence
+
+import ufl
+from dolfinx import fem
+
+from cutshape.assembly.forms import unique
+from cutshape.derivatives.functional import Functional
+from cutshape.derivatives.lagrangian import Lagrangian
+from cutshape.solve.blocks import without_views
+from cutshape.solve.linear import LinearProblem
+from cutshape.solve.nonlinear import NonlinearProblem
+from cutshape.solve.problem import Problem
+
+
+class Rewriter:
+    """Subclasses say what becomes of forms, unknowns and Dirichlet conditions. Collective.
+
+    What the functionals share, their rewritten versions share too.
+    """
+
+    def functionals(self, functionals: Sequence[Functional]) -> list[Functional]:
+        """The rewritten functionals."""
+        integrals = unique(integral for f in functionals for integral in f._integrals)
+        problems = unique(problem for integral in integrals for problem in integral.problems)
+        states = [state for problem in problems for state in problem._unknowns.functions]
+        solved = {problem: self._problem(problem, states) for problem in problems}
+        new = {
+            integral: Lagrangian(self.scalar(integral), [solved[p] for p in integral.problems])
+            for integral in integrals
+        }
+        return [f._with_integrals([new[i] for i in f._integrals]) for f in functionals]
+
+    def _problem(self, problem: Problem, states: list[fem.Function]) -> Problem:
+        def rewritten(forms: list[ufl.Form]) -> list[ufl.Form]:
+            return [self.equation(without_views(form, states), problem) for form in forms]
+
+        u = [self.unknown(function) for function in problem._unknowns.functions]
+        options = {
+            "bcs": self.conditions(problem),
+            "petsc_options": problem._options,
+            "petsc_options_prefix": problem._prefix,
+        }
+        if isinstance(problem, LinearProblem):
+            a = [rewritten(row) for row in problem._table]
+            return LinearProblem(a, rewritten(problem._loads), u=u, **options)  # type: ignore[arg-type]
+        return NonlinearProblem(rewritten(problem._residual), u, **options)  # type: ignore[arg-type]
+
+    def scalar(self, integral: Lagrangian) -> ufl.Form:
+        """The new form of one integral of a functional."""
+        raise NotImplementedError
+
+    def equation(self, form: ufl.Form, problem: Problem) -> ufl.Form:
+        """The new form of a block, a load or a residual, which may be empty."""
+        raise NotImplementedError
+
+    def unknown(self, function: fem.Function) -> fem.Function:
+        """What the new problem solves for."""
+        return function
+
+    def conditions(self, problem: Problem) -> list[fem.DirichletBC]:
+        """The Dirichlet conditions of the new problem."""
+        return [bc for _, bc in problem._unknowns.bcs]
