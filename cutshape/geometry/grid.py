@@ -85,6 +85,26 @@ class Grid:
         self._vector.array[:] = np.bincount(vertices.ravel(), weights, len(self._vector.array))
         return np.array(accumulate(self._vector).array)
 
+    def around(self, marked: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """The marked vertices and their neighbours. Collective."""
+        return marked | (self.summed(self.edges[::-1][marked[self.edges]]) > 0)
+
+    def simplices(self, dim: int) -> NDArray[np.int32]:
+        """The vertices of each owned entity of a dimension. Collective."""
+        if ("simplices", dim) not in self.kept:
+            corners = self._corners(dim)
+            self.kept["simplices", dim] = corners[: self.mesh.topology.index_map(dim).size_local]
+        simplices: NDArray[np.int32] = self.kept["simplices", dim]
+        return simplices
+
+    def _corners(self, dim: int) -> NDArray[np.int32]:
+        topology = self.mesh.topology
+        topology.create_entities(dim)
+        topology.create_connectivity(dim, 0)
+        dofs = np.zeros(len(self._vector.array), dtype=np.int32)
+        dofs[topology.connectivity(self.dim, 0).array] = self.cells.ravel()
+        return dofs[topology.connectivity(dim, 0).array.reshape(-1, dim + 1)]
+
     @cached_property
     def edges(self) -> NDArray[np.int32]:
         """Vertex pairs, shape (2, edges)."""
@@ -181,22 +201,15 @@ class Grid:
 
     def vertices_of(self, dim: int, entities: Any, what: str) -> NDArray[np.bool_]:
         """Mark the vertices of mesh entities, whichever rank names them. Collective."""
-        topology = self.mesh.topology
-        topology.create_entities(dim)
-        topology.create_connectivity(dim, 0)
-        index_map, entities = topology.index_map(dim), np.asarray(entities)
+        corners, entities = self._corners(dim), np.asarray(entities)
         whole = entities.size == 0 or np.issubdtype(entities.dtype, np.integer)
         whole = whole and entities.ndim > 0  # a lone number is most likely a tag
-        count = index_map.size_local + index_map.num_ghosts
-        if anywhere(self.comm, not whole or ((entities < 0) | (entities >= count))):
+        if anywhere(self.comm, not whole or ((entities < 0) | (entities >= len(corners)))):
             raise InputError(
                 f"{what} must be local indices of mesh entities of dimension {dim}, "
                 "as tags.find and dolfinx.mesh.locate_entities give them."
             )
-        dofs = np.zeros(len(self._vector.array), dtype=np.int32)
-        dofs[topology.connectivity(self.dim, 0).array] = self.cells.ravel()
-        corners = topology.connectivity(dim, 0).array.reshape(-1, dim + 1)
-        return self.summed(dofs[corners[entities.astype(int)]]) > 0
+        return self.summed(corners[entities.astype(int)]) > 0
 
     def _packed(self, kind: fem.IntegralType, facets: NDArray[np.int32]) -> NDArray[np.int32]:
         return np.array(fem.compute_integration_domains(kind, self.mesh.topology, facets))

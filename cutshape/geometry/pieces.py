@@ -67,6 +67,21 @@ def vertex_pieces(grid: Grid, members: NDArray[np.bool_]) -> Pieces:
     return Pieces(grid.comm, graph, grid.shared)
 
 
+def joining(grid: Grid, members: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """The vertices whose marked neighbours lie on separate sides. Collective.
+
+    There, the marked part of the vertex's link has an Euler characteristic above 1.
+    """
+    euler = np.zeros(len(members))
+    for dim in range(1, grid.dim + 1):
+        simplices = grid.simplices(dim)
+        marked = members[simplices]
+        count = sum(column.astype(np.int8) for column in marked.T)
+        rows = np.flatnonzero(count >= dim)
+        euler -= (-1) ** dim * grid.summed(simplices[rows][count[rows, None] - marked[rows] == dim])
+    return np.asarray(euler > 1.5)
+
+
 class Isolated(CutField):
     """1 on the cells where a phase belongs to a piece that touches no anchor, 0 elsewhere."""
 

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
 from cutshape.geometry.grid import Grid
 from cutshape.levelset.samples import Cloud, Samples
@@ -16,13 +15,12 @@ from cutshape.quadrature.rules import Array
 
 type Mask = NDArray[np.bool_]
 
-_FACING = 0.7
-"""Two faces are opposite if the cosine between their normals is below minus this."""
+_FACING = 0.5
+"""A chord joins opposite faces if its cosine with both normals is above this."""
 _CAPPED = 0.25
 """Around a tip, the mean of the unit normals is longer than this. Along a member they cancel."""
 _FITS = 0.9
 """A ball fits if this share of its radius is clear. The rest allows for the facets of a cut."""
-_CHUNK = 2000
 
 
 @dataclass(frozen=True)
@@ -72,28 +70,18 @@ def narrows(
         np.concatenate([np.full(len(part.areas), part is walls) for part in parts]),
     )
 
-    # Ever smaller balls, since a large one may reach past the opposite face to another.
-    opposite, ball, todo = np.full(len(p), -1), radius + h / 2, np.arange(len(p))
-    while len(todo):
-        distance, row = cloud.nearest(p[todo] - ball[todo, None] * n[todo], 0.98 * ball[todo])
-        todo, row = todo[np.isfinite(distance)], row[np.isfinite(distance)]
-        facing = (n[todo] * cloud.data[row, : grid.dim]).sum(axis=1) < -_FACING
-        opposite[todo[facing]] = row[facing]
-        ball = ball / 2
-        todo = todo[ball[todo] > h[todo] / 4]
-
+    opposite = _opposite(cloud, p, n, radius + h / 2, h / 4)
     rows = np.flatnonzero(opposite >= 0)
-    other, wall = cloud.data[opposite[rows], : grid.dim], cloud.data[opposite[rows], -1] > 0
-    axis = np.where(wall[:, None], -other, n[rows] - other)
-    axis /= np.linalg.norm(axis, axis=1, keepdims=True)
+    chords, other = p[rows] - cloud.points[opposite[rows]], cloud.data[opposite[rows]]
+    wall, across = other[:, -1] > 0, other[:, : grid.dim]
+    chords[wall] = (chords * across).sum(axis=1, keepdims=True)[wall] * across[wall]
     width, middle, room = np.zeros(len(p)), p.copy(), np.zeros(len(p))
-    width[rows] = ((p[rows] - cloud.points[opposite[rows]]) * axis).sum(axis=1)
-    middle[rows] -= axis * width[rows, None] / 2
+    width[rows] = np.linalg.norm(chords, axis=1)
+    middle[rows] -= chords / 2
     least = size[rows] if at_wall is None else np.where(wall, at_wall[rows], size[rows])
     room[rows] = (width[rows] - least) / np.where(wall, 1, 2)
-    rows = rows[width[rows] > 0]
     member = np.zeros(len(p), dtype=bool)
-    member[rows] = _imbalance(cloud, middle[rows], width[rows] / 2 + h[rows]) < _CAPPED
+    member[rows] = _imbalance(cloud, middle[rows], chords, width[rows] / 2 + h[rows]) < _CAPPED
 
     centres = p - radius[:, None] * n
     own = cloud if walls is None else Cloud(grid, p, reach)
@@ -104,16 +92,43 @@ def narrows(
     return Narrows(member, width, middle, room, excess)
 
 
-def _imbalance(cloud: Cloud, centres: Array, radii: Array) -> Array:
-    """The length of the mean normal of the surface within each ball."""
+def _opposite(cloud: Cloud, p: Array, n: Array, ball: Array, smallest: Array) -> NDArray[np.intp]:
+    """The row of the nearest point that faces each sample across the phase, or -1.
+
+    The balls shrink, since a large one may reach past the opposite face to another.
+    """
+    dim, todo = p.shape[1], np.arange(len(p))
+    opposite, shortest = np.full(len(p), -1), np.full(len(p), np.inf)
+    while len(todo):
+        centres = p[todo] - ball[todo, None] * n[todo]
+        distances, rows = cloud.nearest(centres, 0.98 * ball[todo], 3 * dim)
+        touched = np.isfinite(distances[:, 0])
+        todo, found = todo[touched], np.isfinite(distances[touched])
+        rows = np.where(found, rows[touched], 0)
+        chords, normals = p[todo, None] - cloud.points[rows], cloud.data[rows, :dim]
+        lengths = np.linalg.norm(chords, axis=2)
+        found &= (chords * n[todo, None]).sum(axis=2) > _FACING * lengths
+        found &= (chords * normals).sum(axis=2) < -_FACING * lengths
+        found &= (normals * n[todo, None]).sum(axis=2) < 0
+        lengths = np.where(found, lengths + 1e-6 * distances[touched], np.inf)
+        best = np.arange(len(todo)), lengths.argmin(axis=1)
+        closer = lengths[best] < shortest[todo]
+        opposite[todo[closer]], shortest[todo[closer]] = rows[best][closer], lengths[best][closer]
+        ball = ball / 2
+        todo = todo[ball[todo] > smallest[todo]]
+    return opposite
+
+
+def _imbalance(cloud: Cloud, centres: Array, chords: Array, radii: Array) -> Array:
+    """The length of the mean normal of the surface that encloses the middle of each chord."""
     result, dim = np.zeros(len(centres)), centres.shape[1]
-    for start in range(0, len(centres), _CHUNK):
-        rows = slice(start, start + _CHUNK)
-        pairs = KDTree(centres[rows]).sparse_distance_matrix(
-            cloud.tree, radii[rows].max(), output_type="ndarray"
-        )
-        ball, data, count = pairs["i"], cloud.data[pairs["j"]], len(radii[rows])
-        weights = data[:, dim] * np.maximum(1 - (pairs["v"] / radii[rows][ball]) ** 4, 0)
-        sums = [np.bincount(ball, weights * data[:, axis], count) for axis in range(dim)]
-        result[rows] = np.linalg.norm(sums, axis=0) / (np.bincount(ball, weights, count) + 1e-300)
+    axes = chords / (np.linalg.norm(chords, axis=1, keepdims=True) + 1e-300)
+    for pairs in cloud.pairs(centres, radii):
+        normals, (areas, wall) = pairs.data[:, :dim], pairs.data[:, dim:].T
+        # The face of a body that the member joins looks towards the centre, and caps nothing.
+        away = np.clip((pairs.offsets * normals).sum(axis=1) / (pairs.distances + 1e-300), 0, 1)
+        # Nor does a wall that it ends on.
+        away *= 1 - wall * (1 - (normals * axes[pairs.rows][pairs.ball]).sum(axis=1) ** 2)
+        means = [pairs.mean(axis, areas * away) for axis in normals.T]
+        result[pairs.rows] = np.linalg.norm(means, axis=0)
     return result

@@ -1,5 +1,6 @@
 """The boundary of a design as a cloud of oriented points, with a halo from other ranks."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from math import factorial
 from typing import Any
@@ -14,6 +15,7 @@ from cutshape.geometry.subcells import subcells
 from cutshape.parallel import exchange, largest
 from cutshape.quadrature.rules import Array
 
+_CHUNK = 2000
 _ASKEW = 1e-6 * np.array([0.7548776662, 0.5698402910, 0.3247179572])
 
 
@@ -68,6 +70,31 @@ def _normals(corners: Array, values: Array) -> Array:
     return np.asarray(slopes / np.linalg.norm(slopes, axis=1, keepdims=True))
 
 
+@dataclass(frozen=True)
+class Pairs:
+    """The points of a cloud within each of some balls. Each array has a row for each pair.
+
+    Attributes:
+        rows: Which of all the balls these are.
+        ball: The number of the pair's ball among these.
+        offsets: From the centre to the point.
+        weights: A kernel that falls from 1 at the centre to 0 on the sphere.
+    """
+
+    rows: slice
+    ball: NDArray[Any]
+    offsets: Array
+    distances: Array
+    weights: Array
+    data: Array
+
+    def mean(self, values: Array, weights: Array) -> Array:
+        """The weighted mean over each ball."""
+        count, weights = self.rows.stop - self.rows.start, weights * self.weights
+        below = np.bincount(self.ball, weights, count) + 1e-300
+        return np.asarray(np.bincount(self.ball, weights * values, count) / below)
+
+
 class Cloud:
     """The points of all ranks that lie within ``reach`` of this rank's cells. Collective.
 
@@ -89,9 +116,42 @@ class Cloud:
         self.points, self.data = rows[:, : grid.dim], rows[:, grid.dim :]
         self.tree = KDTree(self.points, balanced_tree=False)
 
-    def nearest(self, points: Array, within: Array) -> tuple[Array, NDArray[np.intp]]:
-        """The distance to the nearest point and its row, or infinity if none is ``within``."""
+    def pairs(self, centres: Array, radii: Array) -> Iterator[Pairs]:
+        """The points within balls, a few balls at a time."""
+        for start in range(0, len(centres), _CHUNK):
+            rows = slice(start, min(start + _CHUNK, len(centres)))
+            found = KDTree(centres[rows]).sparse_distance_matrix(
+                self.tree, radii[rows].max(), output_type="ndarray"
+            )
+            ball, point, distances = found["i"], found["j"], found["v"]
+            weights = np.maximum(1 - (distances / radii[rows][ball]) ** 4, 0)
+            offsets = self.points[point] - centres[rows][ball]
+            yield Pairs(rows, ball, offsets, distances, weights, self.data[point])
+
+    def nearest(self, points: Array, within: Array, count: int = 1) -> tuple[Array, NDArray[Any]]:
+        """The distance to the nearest point and its row, or infinity if none is ``within``.
+
+        With a ``count`` above 1, each result has a column for each of so many neighbours.
+        """
         # A regular mesh has ties, which the order of the points must not decide.
         askew = points + within[:, None] * _ASKEW[: points.shape[1]]
-        distances, rows = self.tree.query(askew, distance_upper_bound=within.max(initial=0))
-        return np.where(distances < within, distances, np.inf), rows
+        distances, rows = self.tree.query(askew, count, distance_upper_bound=within.max(initial=0))
+        return np.where(distances.T < within, distances.T, np.inf).T, rows
+
+
+def ripples(grid: Grid, faces: Samples, radius: Array) -> Array:
+    """The outward shift of each sample that flattens ripples, and leaves an even curve. Collective.
+
+    It is the height of the same face nearby, less the mean of that height (Taubin 1995).
+    """
+    dim, values = grid.dim, np.zeros(len(radius))
+    for second in (False, True):
+        cloud = Cloud(grid, faces.points, radius, faces.normals, faces.areas, values)
+        for pairs in cloud.pairs(faces.points, radius):
+            own, theirs = faces.normals[pairs.rows][pairs.ball], pairs.data[:, :dim]
+            weights = pairs.data[:, dim] * np.maximum((own * theirs).sum(axis=1), 0) * pairs.weights
+            if second:
+                values[pairs.rows] -= pairs.mean(pairs.data[:, -1], weights)
+            else:
+                values[pairs.rows] = pairs.mean((pairs.offsets * own).sum(axis=1), weights)
+    return values

@@ -57,7 +57,7 @@ class Subproblem:
         sides = np.where(equality & (excess < 0), -1.0, 1.0)
         for _ in range(1 + 2 * np.count_nonzero(equality)):
             change, multipliers, left = self._dual(sides, excess / self._scales[1:])
-            wrong = equality & (multipliers == 0) & (left < -1e-9)
+            wrong = equality & (multipliers < 1e-6) & (left < -1e-6)
             result = change, sides * multipliers * self._scales[0] / self._scales[1:]
             if not wrong.any():
                 break

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from cutshape.errors import InputError
 from cutshape.geometry.grid import Grid
 from cutshape.geometry.level_set import at_vertices
-from cutshape.levelset.samples import Cloud
+from cutshape.levelset.samples import Cloud, interface
 from cutshape.parallel import anywhere, total
 from cutshape.quadrature.rules import Array
 
@@ -23,7 +23,8 @@ class Kept:
     def __init__(self, grid: Grid, solid: Any, void: Any) -> None:
         self.solid, self.void = _marked(grid, solid, "keep_solid"), _marked(grid, void, "keep_void")
         self.any = self.solid | self.void
-        self._margin = _MARGIN * grid.spacing
+        self._floor = np.where(self.void, _MARGIN * grid.spacing, -np.inf)
+        self._ceiling = np.where(self.solid, -_MARGIN * grid.spacing, np.inf)
         masks = (self.solid & self.void, self.solid, self.void)
         both, *each = (int(total(grid.comm, mask[: grid.num_vertices])) for mask in masks)
         if both:
@@ -43,6 +44,24 @@ class Kept:
         behind[behind] = wall.data[row[behind], 0] > 0
         result.solid = self.solid | ((grid.shared(behind) > 0) & ~self.void)
         result.any = result.solid | self.void
+        result._ceiling = np.where(result.solid, -_MARGIN * grid.spacing, np.inf)
+        return result
+
+    def rounded(self, grid: Grid, radius: Array) -> "Kept":
+        """These regions, with a ball of void behind each corner of the kept void.
+
+        The solid would otherwise wrap around that corner, in a notch that it cannot fill.
+        """
+        result = copy(self)
+        rim = np.flatnonzero((self.void & grid.around(~self.void))[: grid.num_vertices])
+        faces = interface(grid, np.where(self.void, -1.0, 1.0))
+        normals = np.column_stack([faces.mean(grid, axis) for axis in faces.normals.T])
+        normals = np.column_stack([faces.mean(grid, n[faces.vertices].mean(axis=1)) for n in normals.T])[rim]
+        normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-9
+        reach = radius + grid.spacing
+        balls = Cloud(grid, grid.points[rim] - radius[rim, None] * normals, reach)
+        depth = grid.shared(radius - balls.nearest(grid.points, reach)[0])
+        result._floor = np.where(self.solid, -np.inf, np.maximum(self._floor, depth))
         return result
 
     def broken(self, values: Array) -> NDArray[np.bool_]:
@@ -51,8 +70,7 @@ class Kept:
 
     def clamp(self, values: Array) -> None:
         """Give the kept vertices their signs, in place."""
-        np.minimum(values, -self._margin, out=values, where=self.solid)
-        np.maximum(values, self._margin, out=values, where=self.void)
+        np.clip(values, self._floor, self._ceiling, out=values)
 
 
 def _marked(grid: Grid, region: Any, what: str) -> NDArray[np.bool_]:

@@ -19,11 +19,12 @@ from cutshape.rewrite.relaxation import Relaxation
 
 _FILTER = 0.55
 """The length of the filter, in cells."""
-_SLOPES = (1.0, 2.0, 4.0, 8.0)
+_SLOPES = ((1.5,2), (3,8))
 _MOVE = 0.3
 """The most that a variable changes in a step."""
-_PROGRESS = 2e-3
+_PROGRESS = 4e-3
 """A slope has done its work when steps gain less than this share of what all the material does."""
+_STRAY = 0.1
 _WINDOW = 3
 _UNIFORM = 0.7
 """The first density, if no volume is asked for."""
@@ -90,7 +91,7 @@ class Layout:
         return self._evaluate(self.state.variables, self.state.level)
 
     def _evaluate(self, variables: Array, level: int) -> Point:
-        self._relaxation.slope.value = _SLOPES[level]
+        self._relaxation.power.value, self._relaxation.slope.value = _SLOPES[level]
         self.model.set(self._filter(variables))
         return self.model.evaluate()
 
@@ -131,6 +132,8 @@ class Layout:
                 trial = self._evaluate(x + change, state.level)
                 fall = np.append(point.objective - trial.objective, point.excess - trial.excess)
                 gain = float(weights @ fall) / unit
+                strayed = model.violation(trial.excess) - model.violation(point.excess)
+                gain = gain if (strayed <= _STRAY * scales[1:]).all() else -np.inf
             except SolveError:
                 gain = -np.inf
             promised = -float(model.products(weights @ gradients, change)) / unit

@@ -23,7 +23,7 @@ from cutshape.quadrature.rules import Array
 _MOMENTUM = 0.5
 _SHORTEST = 1 / 64
 _CORRECTIONS = 2
-_ROUND = 0.5
+_IRON = 1.0
 DEBUG = False
 
 
@@ -146,7 +146,7 @@ class _Search:
 
     def _plan(self, step: float, carried: Array) -> Plan:
         margin = np.where(self._model.equality, 0.0, self._judge.slack / 4 + self._misses * step)
-        carried = carried + _ROUND * min(step / FULL_STEP, 1) * self._limits.rounding
+        carried = carried + _IRON * min(step / FULL_STEP, 1) * self._limits.ripples
         return self._direction.plan(step, carried, margin, *self._limits.bounds(step))
 
     def _try(self, plan: Plan, proposal: removal.Removal | None) -> tuple[Trial, Verdict]:

@@ -97,14 +97,13 @@ class Optimiser:
         for name, value in (("layout", layout), ("check", check)):
             if not isinstance(value, bool | np.bool_ | None):
                 raise InputError(f"{name} is True, False or None, not {value!r}.")
-        grid = grid_of(phi)
-        self._sizes = Sizes(grid, list(rules) if isinstance(rules, Sequence) else [rules])
-        if any(self._sizes.asked) and not self._method._keeps_sizes:
-            raise InputError("The paper's recipe keeps no least size. Use NullSpace with rules.")
-        kept = Kept(grid, keep_solid, keep_void)
+        kept = Kept(grid_of(phi), keep_solid, keep_void)
         self._model = model = Model(objective, phi, listed, kept, Effort())
         for name, functional in zip(["The objective", *model.names], model.functionals, strict=True):
             check_dependence(name, functional, phi)
+        self._sizes = Sizes(model, list(rules) if isinstance(rules, Sequence) else [rules])
+        if any(self._sizes.asked) and not self._method._keeps_sizes:
+            raise InputError("The paper's recipe keeps no least size. Use NullSpace with rules.")
         if len({*COLUMNS, *model.names}) < len(COLUMNS) + len(model.names):
             raise InputError(f"The names of constraints must differ, and be none of {COLUMNS}.")
         self._max_iterations, self._resume = max_iterations, resume

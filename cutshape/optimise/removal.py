@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from cutshape.geometry.pieces import vertex_pieces
 from cutshape.levelset.samples import Cloud
 from cutshape.optimise.model import Model
-from cutshape.optimise.sizes import GAP, Limits
+from cutshape.optimise.sizes import Limits
 from cutshape.parallel import anywhere, largest
 from cutshape.quadrature.rules import Array
 
@@ -20,6 +20,9 @@ type Mask = NDArray[np.bool_]
 
 _PRESSED = 0.3
 """The pressure from which a member at its least size is a candidate."""
+_CLEAR = 3.0
+"""How many cells a cut is wide at least, so that its ends share no unknown."""
+WHOLE = False
 _NEAR = 0.1
 """How near to its least size, in cells."""
 
@@ -46,7 +49,7 @@ class Removal:
         h = grid.spacing[faces.vertices].mean(axis=1)
         for sign, phase in ((1, self.limits.solid), (-1, self.limits.void)):
             rows = chosen & phase.member & (outwards == (sign < 0))
-            radii = np.maximum(phase.width + h, GAP * h)[rows] / 2
+            radii = np.maximum(phase.width + h, _CLEAR * h)[rows] / 2
             reach = largest(grid.comm, radii + h[rows])
             balls = Cloud(grid, phase.middle[rows], reach, radii)
             distance, row = balls.nearest(grid.points, np.full(len(values), reach))
@@ -54,6 +57,13 @@ class Removal:
             depth = balls.data[row[near], 0] - distance[near]
             values[near] = sign * np.maximum(sign * values[near], depth)
         values[:] = grid.shared(values)
+
+
+def close_gaps(model: Model, limits: Limits) -> None:
+    """Fill the gaps and holes in phi that are under half their least size."""
+    void = limits.void
+    narrow = limits.faces.mean(model.grid, 1.0 * (void.member & (-2 * void.room > void.width))) > 0
+    Removal(limits, narrow, np.ones_like(model.h), False).apply(model.phi.x.array)
 
 
 def pressed(model: Model, limits: Limits, pressure: Array, needed: Mask) -> Array:
@@ -79,7 +89,7 @@ def propose(
     force = pressed(model, limits, pressure, needed)
     if not anywhere(model.comm, force):
         return None
-    top, pieces = largest(model.comm, force), vertex_pieces(model.grid, force > 0)
+    top, pieces = largest(model.comm, force), vertex_pieces(model.grid, (force > 0) | (WHOLE & (limits.room[0] < 0.5*model.h) & (pressure < 0)))
     chosen = pieces.reaching(force >= top - share * (top - _PRESSED))
     single = not anywhere(model.comm, chosen != pieces.reaching(force >= top - 1e-9))
     return Removal(limits, chosen, pressure, single)

@@ -11,21 +11,34 @@ from numpy.typing import NDArray
 
 from cutshape.errors import InputError
 from cutshape.geometry.grid import Grid
+from cutshape.geometry.pieces import joining
 from cutshape.levelset import samples
 from cutshape.levelset.narrows import Narrows, narrows
 from cutshape.manufacturing import MinGap, MinThickness
+from cutshape.optimise.model import Model
 from cutshape.parallel import largest
 from cutshape.quadrature.rules import Array
+from cutshape.rewrite.relaxation import growth
 from cutshape.timing import timed
 
 type Rule = MinThickness | MinGap
 type Mask = NDArray[np.bool_]
 
-THICKNESS = 1.2
-"""In cells, which are mean edges. A member as thick as the longest edge cannot miss the vertices."""
-GAP = 1.6
-"""In cells. The two sides of a narrower gap lean on the same unknowns."""
+_RESOLVED = (1.2, 2.0)
+"""The thickness and the gap that a mesh resolves, in cells, which are mean edges.
+
+A member as thick as the longest edge cannot slip between the vertices, and the two sides of a
+narrower gap lean on the same unknowns.
+"""
+_RESOLVED_PEAKS = (2.0, 5.0)
+"""Likewise for a high power of the state, such as a norm of stress, which is set by its peaks.
+
+A notch or a bent member must span several cells before the solve finds its peak.
+"""
 _AT_WALL = 0.5
+_RIPPLE = 2.0
+_NECK = 0.3
+_CORNER = 0.15
 _WIDENING = 0.5
 """The share of a step that may go towards a least size."""
 
@@ -37,8 +50,8 @@ class Sizes:
         asked: The thickness and the gap that the rules ask for, or 0.
     """
 
-    def __init__(self, grid: Grid, rules: Sequence[Rule]) -> None:
-        self.grid = grid
+    def __init__(self, model: Model, rules: Sequence[Rule]) -> None:
+        self.grid = grid = model.grid
         if not all(isinstance(rule, MinThickness | MinGap) for rule in rules):
             raise InputError(
                 "rules must be a list of rules from cutshape.manufacturing, such as "
@@ -61,6 +74,10 @@ class Sizes:
             max((float(rule.size) for rule in rules if isinstance(rule, kind)), default=0.0)
             for kind in (MinThickness, MinGap)
         ]
+        integrals = [integral for f in model.functionals for integral in f._integrals]
+        peaks = any(growth(t.integrand(), i.states) >= 3 for i in integrals for t in i.form.integrals())
+        self._cells = _RESOLVED_PEAKS if peaks else _RESOLVED
+        self.gap = np.maximum(self._cells[1] * model.h, self.asked[1])
 
     @timed("least sizes")
     def limits(self, values: Array) -> "Limits":
@@ -71,12 +88,12 @@ class Sizes:
         solid = narrows(
             grid,
             faces,
-            np.maximum(THICKNESS * h, thickness),
+            np.maximum(self._cells[0] * h, thickness),
             samples.walls(grid, values),
-            np.maximum(THICKNESS * _AT_WALL * h, thickness),  # half of a member and its mirror image
+            np.maximum(self._cells[0] * _AT_WALL * h, thickness),  # half of a member and its mirror image
         )
-        void = narrows(grid, replace(faces, normals=-faces.normals), np.maximum(GAP * h, gap))
-        return Limits(grid, faces, solid, void)
+        void = narrows(grid, replace(faces, normals=-faces.normals), np.maximum(self._cells[1] * h, gap))
+        return Limits(grid, faces, solid, void, values, thickness > 0)
 
 
 @dataclass(frozen=True)
@@ -87,12 +104,14 @@ class Limits:
     faces: samples.Samples
     solid: Narrows
     void: Narrows
+    values: Array
+    rounded: bool
 
     @cached_property
     def room(self) -> Array:
         """How far the solid and the void may recede, shape (2, vertices). Often infinity."""
         faces, grid = self.faces, self.grid
-        return np.array(
+        room = np.array(
             [
                 np.where(
                     faces.mean(grid, phase.member * 1.0) > 0.25,
@@ -102,11 +121,22 @@ class Limits:
                 for phase in (self.solid, self.void)
             ]
         )
+        solid = self.values < 0
+        neck = solid & joining(grid, solid)
+        room[0, neck] = np.minimum(room[0], -self.values - _NECK * grid.spacing)[neck]
+        return room
 
     @cached_property
-    def rounding(self) -> Array:
-        """The shift that would take off the corners that no ball fits in."""
-        return self.faces.mean(self.grid, self.void.excess - self.solid.excess)
+    def corners(self) -> Array:
+        """Likewise, how far each may advance at a corner that no ball fits in."""
+        excess = np.array([self.faces.mean(self.grid, p.excess) for p in (self.solid, self.void)])
+        excess[0] *= self.rounded
+        return np.where(excess > 0.05*self.grid.spacing, _CORNER * self.grid.spacing - excess, np.inf)
+
+    @cached_property
+    def ripples(self) -> Array:
+        h = self.grid.spacing[self.faces.vertices].mean(axis=1)
+        return self.faces.mean(self.grid, samples.ripples(self.grid, self.faces, _RIPPLE * h))
 
     @property
     def shortfall(self) -> float:
@@ -115,7 +145,7 @@ class Limits:
 
     def bounds(self, step: float) -> tuple[Array, Array]:
         """The least and the greatest shift. What is too narrow is widened at a share of the step."""
-        solid, void = np.maximum(self.room, -_WIDENING * step * self.grid.spacing)
+        solid, void = np.maximum(np.minimum(self.room, self.corners[::-1]), -_WIDENING * step * self.grid.spacing)
         low, high = -solid, void
         torn = low > high
         low[torn] = high[torn] = (low[torn] + high[torn]) / 2

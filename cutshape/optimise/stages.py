@@ -7,9 +7,11 @@ import numpy as np
 
 from cutshape.errors import InputError, SolveError
 from cutshape.optimise import refusals, start
+from cutshape.optimise.connection import drop_islands, heal_cracks
 from cutshape.optimise.layout import Layout
 from cutshape.optimise.method import Method, Outcome
 from cutshape.optimise.model import Model, Point
+from cutshape.optimise.removal import close_gaps
 from cutshape.optimise.sizes import Sizes
 from cutshape.parallel import anywhere, largest
 from cutshape.quadrature.rules import Array
@@ -64,7 +66,7 @@ class Stages:
         if not self._method._keeps_sizes:
             return
         depth = np.maximum(_BACKING * model.h * bool(model.problems), thickness - model.h)
-        kept = self.given.backed(model.grid, depth)
+        kept = self.given.backed(model.grid, depth).rounded(model.grid, self._sizes.gap / 2)
         least = refusals.least_volume(model, thickness) if thickness else 0.0
         if not (reason := refusals.out_of_reach(model, kept, least)):
             model.kept = kept
@@ -117,12 +119,22 @@ class Stages:
                 try:
                     with warnings.catch_warnings():
                         warnings.filterwarnings("ignore", "Part of the load")
-                        stage, first = self._sharp_from(layout.design(point, share))
+                        stage, first = self._sharp_from(self._mended(layout.design(point, share)))
                 except SolveError:
                     continue
                 if first.stranded.max(initial=0) < 0.02:
                     return stage, first
         return self._sharp_from(start.opened(model))  # the density has no shape to offer
+
+    def _mended(self, values: Array) -> Array:
+        model = self._model
+        model.set(values)
+        self._method._prepare(model)
+        close_gaps(model, self._sizes.limits(model.phi.x.array))
+        heal_cracks(model)
+        self._method._prepare(model)
+        drop_islands(model)
+        return np.array(model.phi.x.array)
 
     def resume(self, stage: Stage) -> list[str]:
         """Fit a loaded design to the kept regions, and say so if that changes it."""

@@ -5,8 +5,7 @@ import warnings
 import numpy as np
 from numpy.typing import NDArray
 
-from cutshape.assembly.forms import unique
-from cutshape.geometry.pieces import vertex_pieces
+from cutshape.optimise.connection import drop_islands, undo_cracks
 from cutshape.optimise.direction import Direction, Plan
 from cutshape.optimise.method import Method
 from cutshape.optimise.model import Model, Point
@@ -14,6 +13,7 @@ from cutshape.optimise.removal import Removal
 from cutshape.parallel import anywhere, largest
 from cutshape.quadrature.rules import Array
 
+SMOOTH = True
 FULL_STEP = 0.4
 """The step, in cells, from which reinitialisation and the rounding of corners act in full."""
 
@@ -35,27 +35,34 @@ class Trial:
     def make(self, plan: Plan, removal: Removal | None) -> None:
         """Move, reinitialise, undo what that did to the constraints, and solve."""
         model, method, values = self._model, self._method, self._model.phi.x.array
-        self._plan, start = plan, self._start.phi
+        self._plan, self._before, start = plan, self._start.phi, self._start.phi
         self._floor, self._ceiling = start - plan.high, start - plan.low
         method._move(model, start, plan.shift)
-        model.kept.clamp(values)
+        self._clamp()
         moved = values.copy()
         method.reinitialisation(model.phi)
-        values[:] = moved + min(plan.step / FULL_STEP, 1) * (values - moved)
+        drift = min(plan.step / FULL_STEP, 1) * (values - moved)
+        if SMOOTH:
+            cut = model.grid.cells[model.cut.cut_cells]
+            mean = model.grid.summed(cut, drift[cut].mean(axis=1)[:, None]) / np.maximum(model.grid.summed(cut), 1)
+            self._floor += drift - mean
+            self._ceiling += drift - mean
+        values[:] = moved + drift
         self._clamp()
-        smooth = values.copy()
+        self._jumped = np.zeros(len(values), dtype=bool)
         if removal is not None:
+            smooth = values.copy()
             removal.apply(values)
             model.kept.clamp(values)
-        drop_islands(model)
-        jumped = values != smooth
-        if anywhere(model.comm, jumped):
-            smooth = values.copy()
+            undo_cracks(model.grid, values, smooth)
+            drop_islands(model)
+            self._jumped = jumped = values != smooth
+            smooth, near = values.copy(), _in_cut_cells(model)
             method.reinitialisation(model.phi)
-            values[~jumped & _in_cut_cells(model)] = smooth[~jumped & _in_cut_cells(model)]
-            self._floor[jumped], self._ceiling[jumped] = -np.inf, np.inf
+            values[near & ~jumped] = smooth[near & ~jumped]
+            self._floor[jumped | ~near], self._ceiling[jumped | ~near] = -np.inf, np.inf
+            self._before = values.copy()
             self._clamp()
-        self._jumped = jumped
         self._offset = np.zeros(len(plan.excess))
         self._settle()
 
@@ -96,21 +103,10 @@ class Trial:
         values = self._model.phi.x.array
         np.clip(values, self._floor, self._ceiling, out=values)
         self._model.kept.clamp(values)
+        undo_cracks(self._model.grid, values, self._before)
 
 
 def _in_cut_cells(model: Model) -> NDArray[np.bool_]:
     return model.grid.summed(model.grid.cells[model.cut.cut_cells]) > 0
 
 
-def drop_islands(model: Model) -> None:
-    """Remove the solid that floats in every problem, unless it is kept."""
-    marks = unique(mark for problem in model.problems for mark in problem._operator.isolated)
-    marks = [mark for mark in marks if mark.inside and mark.cut.phi is model.phi]
-    floating = np.full(len(model.h), bool(marks))
-    for mark in marks:
-        mark.cut._follow()
-        mark.refresh()
-        floating &= mark.floating
-    if anywhere(model.comm, floating):
-        floating &= ~vertex_pieces(model.grid, floating).reaching(model.kept.solid & floating)
-        model.phi.x.array[floating] = model.h[floating]

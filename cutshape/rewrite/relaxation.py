@@ -50,6 +50,7 @@ class Relaxation(Rewriter):
         self._phi, self._mesh = phi, phi.function_space.mesh
         self.field = fem.Function(phi.function_space, name="density")
         self.slope = fem.Constant(self._mesh, 1.0)
+        self.power = fem.Constant(self._mesh, 3.0)
         projected = ufl.tanh(self.slope * (self.field - 0.5))
         self.density = (1 + projected / ufl.tanh(self.slope / 2)) / 2
         self._steepness = self.slope * (1 - projected**2) / ufl.tanh(self.slope / 2) / 2
@@ -63,8 +64,8 @@ class Relaxation(Rewriter):
             if selection is None:
                 terms.append(ufl.Form([term]))
                 continue
-            growth = _growth(term.integrand(), integral.states)
-            law = "mass" if growth < 1.5 else "stiffness" if growth < 3 else "stress"
+            power = growth(term.integrand(), integral.states)
+            law = "mass" if power < 1.5 else "stiffness" if power < 3 else "stress"
             weight = self._weight(law, selection.inside, inside)
             terms.append(_spread(term, selection, weight, term.integrand()))
         return joined(terms) if terms else fem.Constant(self._mesh, 0.0) * self.field * ufl.dx
@@ -94,7 +95,7 @@ class Relaxation(Rewriter):
     def _weight(self, law: str, inside: bool, stiffer: bool) -> Expr:
         """The weight of one phase. The softer phase gets what the stiffer one leaves."""
         rho = self.density if stiffer else 1 - self.density
-        laws = {"mass": rho, "stiffness": (1 - _LINEAR) * rho**3 + _LINEAR * rho, "stress": rho**3}
+        laws = {"mass": rho, "stiffness": (1 - _LINEAR) * (rho + 1e-9) ** self.power + _LINEAR * rho, "stress": (rho + 1e-4) ** 3}
         weight = laws[law] if inside == stiffer else 1 - laws[law]
         return _VOID + weight if law == "stiffness" else weight
 
@@ -189,7 +190,7 @@ def _body_force(integrand: Expr, unknowns: list[fem.Function]) -> Expr:
     return ufl.replace(frozen, {node: ufl.zero(*node.ufl_shape) for node in _strains(frozen)})
 
 
-def _growth(integrand: Expr, states: list[fem.Function]) -> float:
+def growth(integrand: Expr, states: list[fem.Function]) -> float:
     """The power of the states that an integrand grows with."""
     powers: dict[Expr, float] = {}
     for node in unique_post_traversal(expand_derivatives(integrand)):

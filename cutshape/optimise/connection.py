@@ -1,0 +1,63 @@
+"""Keeping the connections that the solve sees the same as those of the shape. All collective."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cutshape.assembly.forms import unique
+from cutshape.geometry.grid import Grid
+from cutshape.geometry.pieces import joining, vertex_pieces
+from cutshape.optimise.model import Model
+from cutshape.parallel import anywhere
+from cutshape.quadrature.rules import Array
+
+type Mask = NDArray[np.bool_]
+
+_SPECK = 1.0
+
+
+def cracks(grid: Grid, values: Array) -> Mask:
+    """The void vertices that touch the solid on separate sides, which their unknowns glue."""
+    return np.asarray(joining(grid, values < 0) & (values >= 0))
+
+
+def undo_cracks(grid: Grid, values: Array, before: Array) -> None:
+    """Take back, in place, the changes of side that have made new `cracks`."""
+    old = cracks(grid, before)
+    while True:
+        flipped = (values < 0) != (before < 0)
+        undone = flipped & grid.around(cracks(grid, values) & ~old)
+        if not anywhere(grid.comm, undone):
+            return
+        values[undone] = before[undone]
+
+
+def heal_cracks(model: Model) -> None:
+    """Make solid what the solve takes for solid."""
+    values = model.phi.x.array
+    grid = model.grid
+    found = cracks(grid, values) & ~model.kept.void
+    values[found] = -0.5 * model.h[found]
+    void = values >= 0
+    alone = grid.summed(grid.edges[:, void[grid.edges].all(axis=0)]) == 0
+    found = void & alone & ~model.kept.void
+    values[found] = -0.5 * model.h[found]
+
+
+def drop_islands(model: Model) -> None:
+    """Remove the solid that floats in every problem, and loose specks that no cell fits in."""
+    values, grid = model.phi.x.array, model.grid
+    marks = unique(mark for problem in model.problems for mark in problem._operator.isolated)
+    marks = [mark for mark in marks if mark.inside and mark.cut.phi is model.phi]
+    floating = np.full(len(values), bool(marks))
+    for mark in marks:
+        mark.cut._follow()
+        mark.refresh()
+        floating &= mark.floating
+    solid = values < 0
+    deep = solid & ~grid.around(~solid)
+    pieces = vertex_pieces(grid, solid)
+    if anywhere(model.comm, deep):
+        deep = values < -_SPECK * model.h
+        floating |= solid & ~pieces.reaching(solid & (deep | grid.on_boundary))
+    floating &= ~pieces.reaching(model.kept.solid & solid)
+    values[floating] = model.h[floating]
