@@ -82,7 +82,8 @@ class Judge:
         gain = weights @ np.append(fall, old.excess - new.excess) / unit
         promised = model.products(weights @ self._gradients, trial.change) / unit
         feasible = bool(model.holding(new.excess, self.slack).all())
-        allowed = model.violation(old.excess) + _STRAY * self._per_cell[1:]
+        missed = model.violation(old.excess)
+        allowed = missed + _STRAY * self._per_cell[1:] * (model.cheap | (missed <= self.slack))
         fault = ""
         if (new.stranded > old.stranded + _ADRIFT).any():
             fault = "it cuts a load off from its supports"

@@ -78,18 +78,18 @@ class Direction:
             high: The greatest.
         """
         model, speeds, gram = self._model, self._speeds, self._gram
-        excess = self._excess + margin
+        excess = self._excess
         needed = np.where(model.equality, excess, np.maximum(excess, 0))
         restoring = self.restoring(excess)
         pace = abs(model.products(self._growth, restoring)) / (_PACE * self._volume)
         share = 1 / max(1.0, self._size(restoring) / (_RESTORING * step), pace)
-        wanted = excess - (1 - share) * needed
+        wanted = excess - (1 - share) * needed + margin
 
         descent = self._size(speeds[0])
         t = step / descent if descent else 0.0
         for _ in range(4):
             # Which inequalities are in the way depends on t, and t on what they leave of g_0.
-            free = t * speeds[0] + self.restoring(wanted - share * needed - t * gram[1:, 0])
+            free = t * speeds[0] + self.restoring(excess - needed - t * gram[1:, 0])
             t *= min(step / max(self._size(free), 1e-300), _STRETCH)
             t = min(t, _STRETCH * step / descent) if descent else 0.0
 

@@ -20,6 +20,7 @@ from cutshape.rewrite.relaxation import Relaxation
 _FILTER = 0.55
 """The length of the filter, in cells."""
 _SLOPES = ((1.5,2), (3,8))
+_PEAKS = ((3,1),(3,2),(3,4),(3,8))
 _MOVE = 0.3
 """The most that a variable changes in a step."""
 _PROGRESS = 4e-3
@@ -63,6 +64,7 @@ class Layout:
         constraints = [replace(constraint, functional=relaxed) for constraint, relaxed in pairs]
         self.model = Model(objective, self._relaxation.field, constraints, sharp.kept, sharp.effort)
         self._filter = Filter(sharp, np.maximum(_FILTER * sharp.h, max(sizes.asked) / 4))
+        self._slopes = _PEAKS if sizes.peaks else _SLOPES
         self._volume = self._relaxation.density * ufl.dx(degree=1)
         self.state = Densities()
 
@@ -91,7 +93,7 @@ class Layout:
         return self._evaluate(self.state.variables, self.state.level)
 
     def _evaluate(self, variables: Array, level: int) -> Point:
-        self._relaxation.power.value, self._relaxation.slope.value = _SLOPES[level]
+        self._relaxation.power.value, self._relaxation.slope.value = self._slopes[level]
         self.model.set(self._filter(variables))
         return self.model.evaluate()
 
@@ -110,7 +112,7 @@ class Layout:
         """Take a step, or make the projection steeper if steps have stopped gaining."""
         model, state, grid = self.model, self.state, self.model.grid
         if len(state.gains) >= _WINDOW and np.mean(state.gains) < _PROGRESS:
-            if state.level + 1 == len(_SLOPES):
+            if state.level + 1 == len(self._slopes):
                 return Outcome(None, reason="the layout has settled", converged=True)
             steeper = self._evaluate(state.variables, state.level + 1)
             state.level, state.gains = state.level + 1, []

@@ -75,7 +75,7 @@ class Sizes:
             for kind in (MinThickness, MinGap)
         ]
         integrals = [integral for f in model.functionals for integral in f._integrals]
-        peaks = any(growth(t.integrand(), i.states) >= 3 for i in integrals for t in i.form.integrals())
+        self.peaks = peaks = any(growth(t.integrand(), i.states) >= 3 for i in integrals for t in i.form.integrals())
         self._cells = _RESOLVED_PEAKS if peaks else _RESOLVED
         self.gap = np.maximum(self._cells[1] * model.h, self.asked[1])
 

@@ -4,10 +4,11 @@ import warnings
 from dataclasses import replace
 
 import numpy as np
+from scipy.optimize import brentq
 
 from cutshape.errors import InputError, SolveError
 from cutshape.optimise import refusals, start
-from cutshape.optimise.connection import drop_islands, heal_cracks
+from cutshape.optimise.connection import drop_islands, heal_cracks, undo_cracks
 from cutshape.optimise.layout import Layout
 from cutshape.optimise.method import Method, Outcome
 from cutshape.optimise.model import Model, Point
@@ -17,6 +18,7 @@ from cutshape.parallel import anywhere, largest
 from cutshape.quadrature.rules import Array
 from cutshape.rewrite.relaxation import NoRelaxation
 
+_WIDER = (1.0, 1.05, 1.12, 1.25, 1.6, 2.5)
 _BACKING = 1.8
 """How deep, in cells, kept solid on the boundary is made: two layers of a regular mesh."""
 
@@ -114,27 +116,53 @@ class Stages:
         A grey member may fall below the contour. The contour then widens until the loads hold.
         """
         model, free = self._model, ~self._model.kept.any
-        if largest(model.comm, point.phi[free]) + largest(model.comm, 1 - point.phi[free]) > 1.1:
-            for share in (1.0, 1.1, 1.3, 1.7, 2.5):
-                try:
-                    with warnings.catch_warnings():
-                        warnings.filterwarnings("ignore", "Part of the load")
-                        stage, first = self._sharp_from(self._mended(layout.design(point, share)))
-                except SolveError:
-                    continue
-                if first.stranded.max(initial=0) < 0.02:
-                    return stage, first
-        return self._sharp_from(start.opened(model))  # the density has no shape to offer
+        if largest(model.comm, point.phi[free]) + largest(model.comm, 1 - point.phi[free]) < 1.1:
+            return self._sharp_from(start.opened(model))  # a uniform density has no shape to offer
+        found = None
+        for share in _WIDER:
+            self._mend(layout.design(point, share), exact=share == 1)
+            try:
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", "Part of the load")
+                    first = self._solved()
+            except SolveError:
+                continue
+            if first.stranded.max(initial=0) < 0.02:
+                found = found or first
+                bounds = ~model.equality & ~model.cheap
+                if (first.excess[bounds] <= 0).all() or model.cheap.any():
+                    return self.sharp(), first
+                if share > 1.2:
+                    break
+        if found is None:
+            return self._sharp_from(start.opened(model))
+        model.restore(found)
+        return self.sharp(), model.evaluate()
 
-    def _mended(self, values: Array) -> Array:
+    def _mend(self, values: Array, exact: bool) -> None:
+        """Put a contour into phi, less what the mesh cannot resolve, and on its volume."""
         model = self._model
         model.set(values)
         self._method._prepare(model)
         close_gaps(model, self._sizes.limits(model.phi.x.array))
         heal_cracks(model)
-        self._method._prepare(model)
         drop_islands(model)
-        return np.array(model.phi.x.array)
+        self._method._prepare(model)
+        mended = model.phi.x.array.copy()
+
+        def excess(offset: float, row: int) -> float:
+            model.set(mended + offset * model.h)
+            model.kept.clamp(model.phi.x.array)
+            undo_cracks(model.grid, model.phi.x.array, mended)
+            return float(model.excess(np.array([row]))[0])
+
+        for row in np.flatnonzero(model.cheap & exact):
+            if (model.equality[row] or excess(0, row) > 0) and excess(-0.3, row) * excess(0.3, row) < 0:
+                root = brentq(excess, -0.3, 0.3, (row,), xtol=1e-10)
+                if excess(root + 1e-9, row) > 0:
+                    excess(root - 1e-9, row)
+                return
+        model.set(mended)
 
     def resume(self, stage: Stage) -> list[str]:
         """Fit a loaded design to the kept regions, and say so if that changes it."""
