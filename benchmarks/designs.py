@@ -1,16 +1,14 @@
-"""How good the default optimiser's designs are, and how true their reported compliance is.
+"""How good the designs from a solid block are, and how true their reported values.
 
 python benchmarks/designs.py [case ...]
 """
 
 import argparse
-import contextlib
-import io
 from pathlib import Path
 
 from mpi4py import MPI
 
-from plane_cases import CASES
+from cases import CASES
 
 import cutshape
 
@@ -20,23 +18,24 @@ parser.add_argument("--output", type=Path, default=Path("results/designs"))
 args = parser.parse_args()
 
 if MPI.COMM_WORLD.rank == 0:
-    print("| Case | Converged | Solves | Area error | Reported | Re-analysed | Difference |")
-    print("|---|---|---|---|---|---|---|")
+    print("| Case | Converged | Solves | In the layout | Reported | True | Difference | Check |")
+    print("|---|---|---|---|---|---|---|---|")
 for name in args.cases:
-    case = CASES[name]
-    phi = case.start()
-    with contextlib.redirect_stdout(io.StringIO()):
-        result = case.optimiser(phi, output=args.output / name).run()
-    true = cutshape.reanalyse(case.compliance, phi)
-    whole = cutshape.assemble_scalar(1 * (cut := cutshape.Cut(phi)).inside.dx + 1 * cut.outside.dx)
+    case = CASES[name]()
+    result = cutshape.Optimiser(**case, output=args.output / name, verbose=False).run()
+    (constraint,), phi = case["constraints"], case["phi"]
+    solved = case["objective"] if constraint.name == "volume" else constraint.functional
+    reported = solved.value()
+    true = cutshape.reanalyse(solved, phi, refinements=4 - phi.function_space.mesh.topology.dim)
     row = [
         name,
         "yes" if result.converged else "no",
         result.evaluations,
-        f"{abs(result.constraints[0] / whole / case.fraction - 1):.0e}",
-        f"{result.objective:.4g}",
+        max((r.evaluations for r in result.history if r.stage == "layout"), default=0),
+        f"{reported:.4g}",
         f"{true:.4g}",
-        f"{true / result.objective - 1:.2%}",
+        f"{true / reported - 1:.1%}",
+        result.check and ("agrees" if result.check.agrees else "warns"),
     ]
     if MPI.COMM_WORLD.rank == 0:
         print("|", " | ".join(map(str, row)), "|", flush=True)

@@ -28,12 +28,12 @@ parser.add_argument("--resume", action="store_true")
 args = parser.parse_args([] if "get_ipython" in globals() else None)
 
 # %% [markdown]
-# The solid is where the level set is negative. It starts as a plate with holes.
+# The solid is where the level set is negative. It starts as a solid block.
 
 # %%
 size, diagonal = [2 * args.cells, args.cells], mesh.DiagonalType.left_right
 msh = mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [2, 1]], size, diagonal=diagonal)
-phi = cutshape.level_set(msh, lambda x: -np.cos(4 * np.pi * x[:2]).prod(axis=0) / 4 - 0.1)
+phi = cutshape.level_set(msh)
 solid = cutshape.Cut(phi).inside
 
 

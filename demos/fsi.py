@@ -44,8 +44,8 @@ if args.size is not None and not args.size > 0:
     parser.error("--size must be positive")
 
 # %% [markdown]
-# Each box is a pair of corners. The start is the base and the upright, which are kept, within a
-# block full of holes.
+# Each box is a pair of corners. The base and the upright are kept. The start is a solid block
+# around them, which the design may not leave. The paper's recipe starts, as there, with holes.
 
 # %%
 dim = args.dim
@@ -53,8 +53,9 @@ if dim == 3:
     size, coarsening, fraction = args.size or 0.0275, 0.05 / 0.015, 0.06
     channel, near = [[0, 0, 0], [4, 1, 0.5]], [[1.5, 0, 0], [2.5, 0.7, 0.5]]
     base, upright = [[1.5, 0, 0.1], [2.5, 0.1, 0.5]], [[1.95, 0, 0.1], [2.05, 0.7, 0.5]]
-    block, holes = shapes.box([1.45, -1, 0.1], [2.55, 0.77, 0.9]), shapes.cosine_holes(5, 0.1)
-    porous = shapes.intersection(block, holes, lambda x: holes(x - 0.2))
+    block, holes = shapes.box([1.4, -1, 0.03], [2.6, 0.8, 0.9]), shapes.cosine_holes(5, 0.1)
+    porous = shapes.box([1.45, -1, 0.1], [2.55, 0.77, 0.9])
+    porous = shapes.intersection(porous, holes, lambda x: holes(x - 0.2))
 else:
     size, coarsening, fraction = args.size or 0.0025, 10, 0.07
     channel, near = [[0, 0], [2, 0.5]], [[0.3, 0], [0.7, 0.3]]
@@ -62,7 +63,7 @@ else:
     centres = [(s * x, y) for x, y in [(0.05, 0.06), (0.115, 0.06), (0.06, 0.14)] for s in (1, -1)]
     holes = shapes.union(*(shapes.ball([0.5 + x, y], 0.022) for x, y in centres))
     mound = shapes.intersection(lambda x: abs(x[0] - 0.5) + 0.45 * x[1] - 0.2, lambda x: x[1] - 0.3)
-    porous = shapes.difference(mound, holes)
+    block, porous = shapes.box([0.28, -1], [0.72, 0.32]), shapes.difference(mound, holes)
 kept = shapes.union(shapes.box(*base), shapes.box(*upright))
 
 gmsh.initialize(interruptible=False)
@@ -92,7 +93,8 @@ if MPI.COMM_WORLD.rank == 0:
 msh = cutshape.read_mesh(gmsh.model).mesh
 gmsh.finalize()
 
-phi = cutshape.level_set(msh, shapes.union(kept, porous))
+paper = args.method == "paper"
+phi = cutshape.level_set(msh, shapes.union(kept, porous) if paper else block)
 cut = cutshape.Cut(phi)
 solid, fluid = cut.inside, cut.outside
 
@@ -140,20 +142,13 @@ bending = cutshape.LinearProblem(
 )
 cost = ufl.inner(physics.stress(dh, *lame), ufl.grad(dh)) + 1000 * solid.isolated(floor)
 volume = cutshape.Functional(1 * solid.dx) / np.prod(channel[1])
-
-# %% [markdown]
-# On the fine 2D mesh, the traction makes the objective rough from cell to cell. Longer, smoother
-# steps carry the interface over those bumps.
-
-# %%
-smoother = {"step": 0.8, "extension": cutshape.levelset.Hilbertian(length=5)} if dim == 2 else {}
-methods = {"default": cutshape.NullSpace(**smoother), "paper": cutshape.AugmentedLagrangian()}
 result = cutshape.Optimiser(
     cutshape.Functional(cost * solid.dx, problems=[flow, bending]),
     phi,
     constraints=[cutshape.Constraint(volume, equals=fraction, name="volume")],
     keep_solid=kept,
-    method=methods[args.method],
+    keep_void=None if paper else shapes.complement(block),
+    method=cutshape.AugmentedLagrangian() if paper else cutshape.NullSpace(),
     max_iterations=args.max_iterations,
     output=args.output,
     resume=args.resume,

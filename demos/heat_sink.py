@@ -36,7 +36,7 @@ def heated(x):
 # %%
 diagonal = mesh.DiagonalType.left_right
 msh = mesh.create_unit_square(MPI.COMM_WORLD, args.cells, args.cells, diagonal=diagonal)
-phi = cutshape.level_set(msh, shapes.round_holes([0.0, 0.0], 0.06, 0.2))
+phi = cutshape.level_set(msh)
 solid, disc = cutshape.Cut(phi).inside, shapes.ball([0.5, 0.5], 0.05).contains
 
 V = fem.functionspace(msh, ("Lagrange", 1))

@@ -36,7 +36,7 @@ args = parser.parse_args([] if "get_ipython" in globals() else None)
 size, diagonal = [args.cells] * 2, mesh.DiagonalType.left_right
 msh = mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [100, 100]], size, diagonal=diagonal)
 corner, pad = shapes.box([40, 40], [200, 200]), shapes.box([95, 15], [100, 25])
-phi = cutshape.level_set(msh, shapes.difference(shapes.round_holes([0, 0], 5, 20), corner))
+phi = cutshape.level_set(msh)
 solid = cutshape.Cut(phi).inside
 
 V = fem.functionspace(msh, ("Lagrange", 1, (2,)))

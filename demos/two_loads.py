@@ -34,7 +34,7 @@ size, diagonal = [2 * args.cells, args.cells], mesh.DiagonalType.left_right
 msh = mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [2, 1]], size, diagonal=diagonal)
 pads = {"tip": shapes.box([1.95, 0.45], [2, 0.55]), "middle": shapes.box([0.95, 0], [1.05, 0.05])}
 bounds = {"tip": 70, "middle": 20}
-phi = cutshape.level_set(msh, shapes.cosine_holes(4, 0.1))
+phi = cutshape.level_set(msh)
 solid = cutshape.Cut(phi).inside
 
 V = fem.functionspace(msh, ("Lagrange", 1, (2,)))

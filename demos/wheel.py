@@ -84,13 +84,13 @@ if not all(msh.comm.allreduce(len(facets)) for facets in (clamped, loaded)):
     parser.error("the mesh needs facets on the bore (r = 0.1) and on the supports (r = 1)")
 
 # %% [markdown]
-# The start is a solid rim around a lattice. `physics.elasticity` holds the ghost penalty, and
-# the term that pins any piece that is joined to no support.
+# The start is solid. The paper's recipe starts, as there, from a rim around a lattice.
+# `physics.elasticity` holds the ghost penalty, and the term that pins any piece that is joined to
+# no support.
 
 # %%
-phi = cutshape.level_set(
-    msh, shapes.union(shapes.cosine_holes(4, 0.025), lambda x: 0.9 - radius(x))
-)
+lattice = shapes.union(shapes.cosine_holes(4, 0.025), lambda x: 0.9 - radius(x))
+phi = cutshape.level_set(msh, lattice if args.method == "paper" else None)
 solid = cutshape.Cut(phi).inside
 
 V = fem.functionspace(msh, ("Lagrange", 1, (3,)))

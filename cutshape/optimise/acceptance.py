@@ -32,6 +32,7 @@ class Verdict:
 
     gain: float
     promised: float
+    forced: float
     fault: str
     feasible: bool
 
@@ -42,7 +43,7 @@ class Verdict:
 
     def following(self, step: float) -> float:
         """The length of the next step."""
-        good = self.gain > 0.1 * self.promised or not self.feasible
+        good = self.gain - self.forced > 0.1 * (self.promised - self.forced) or not self.feasible
         return step * (_GROW if good else _SHRINK)
 
 
@@ -81,6 +82,7 @@ class Judge:
         fall += self._tension * (self._perimeter - model.perimeter.value())
         gain = weights @ np.append(fall, old.excess - new.excess) / unit
         promised = model.products(weights @ self._gradients, trial.change) / unit
+        forced = model.products(weights @ self._gradients, np.clip(0, plan.low, plan.high)) / unit
         feasible = bool(model.holding(new.excess, self.slack).all())
         missed = model.violation(old.excess)
         allowed = missed + _STRAY * self._per_cell[1:] * (model.cheap | (missed <= self.slack))
@@ -89,4 +91,4 @@ class Judge:
             fault = "it cuts a load off from its supports"
         elif not feasible and (self.feasible or (model.violation(new.excess) > allowed).any()):
             fault = BREAKS
-        return Verdict(float(gain), float(promised), fault, feasible)
+        return Verdict(float(gain), float(promised), min(float(forced), 0), fault, feasible)

@@ -13,6 +13,7 @@ from cutshape.quadrature.rules import Array
 type Mask = NDArray[np.bool_]
 
 _SPECK = 1.0
+_GREY, _LEVELS = 0.2, 16
 
 
 def cracks(grid: Grid, values: Array) -> Mask:
@@ -31,16 +32,21 @@ def undo_cracks(grid: Grid, values: Array, before: Array) -> None:
         values[undone] = before[undone]
 
 
-def heal_cracks(model: Model) -> None:
-    """Make solid what the solve takes for solid."""
-    values = model.phi.x.array
-    grid = model.grid
-    found = cracks(grid, values) & ~model.kept.void
-    values[found] = -0.5 * model.h[found]
+def whole_contour(model: Model, field: Array, level: float) -> Array:
+    """The level set of a contour of a density, in which no grey member has parted.
+
+    The level rises from near the void. Where that would open a crack, the solid stays.
+    """
+    grid, values = model.grid, np.zeros(0)
+    for height in np.linspace(min(_GREY, level), level, _LEVELS):
+        before, values = values, (height - field) * model.h
+        model.kept.clamp(values)
+        if len(before):
+            undo_cracks(grid, values, before)
     void = values >= 0
-    alone = grid.summed(grid.edges[:, void[grid.edges].all(axis=0)]) == 0
-    found = void & alone & ~model.kept.void
-    values[found] = -0.5 * model.h[found]
+    pinholes = grid.summed(grid.edges[:, void[grid.edges].all(axis=0)]) == 0
+    held = np.where(void, pinholes, field < level) & ~model.kept.any
+    return np.where(held, -0.1 * model.h, values)
 
 
 def drop_islands(model: Model) -> None:

@@ -54,8 +54,8 @@ class Filter:
         return self._grid.shared(solver.system.expand(values))
 
 
-def contour(model: Model, field: Array, volume: float) -> Array:
-    """The level set of the contour of a field that holds about the given volume. Collective.
+def level_of(model: Model, field: Array, volume: float) -> float:
+    """The level of the contour of a field that holds about the given volume. Collective.
 
     Each vertex counts by how far it is inside, so that no cut is needed.
     """
@@ -68,5 +68,4 @@ def contour(model: Model, field: Array, volume: float) -> Array:
         return total(grid.comm, (grid.volumes * inside)[owned]) - volume
 
     low, high = 0.02, 0.98
-    level = low if surplus(low) <= 0 else high if surplus(high) >= 0 else brentq(surplus, low, high)
-    return np.asarray((level - field) * model.h)
+    return low if surplus(low) <= 0 else high if surplus(high) >= 0 else brentq(surplus, low, high)

@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from cutshape.assembly.assemble import assemble_scalar
 from cutshape.errors import SolveError
 from cutshape.optimise import asymptotes
-from cutshape.optimise.density import Filter, contour
+from cutshape.optimise.density import Filter, level_of
 from cutshape.optimise.method import Outcome, State
 from cutshape.optimise.model import Model, Point
 from cutshape.optimise.sizes import Sizes
@@ -17,13 +17,13 @@ from cutshape.parallel import largest, total
 from cutshape.quadrature.rules import Array
 from cutshape.rewrite.relaxation import Relaxation
 
-_FILTER = 0.55
+_FILTER = 0.5
 """The length of the filter, in cells."""
-_SLOPES = ((1.5,2), (3,8))
+_SLOPES = ((2,4),(2,8),(3,16))
 _PEAKS = ((3,1),(3,2),(3,4),(3,8))
 _MOVE = 0.3
 """The most that a variable changes in a step."""
-_PROGRESS = 4e-3
+_PROGRESS = 3e-3
 """A slope has done its work when steps gain less than this share of what all the material does."""
 _STRAY = 0.1
 _WINDOW = 3
@@ -64,7 +64,7 @@ class Layout:
         constraints = [replace(constraint, functional=relaxed) for constraint, relaxed in pairs]
         self.model = Model(objective, self._relaxation.field, constraints, sharp.kept, sharp.effort)
         self._filter = Filter(sharp, np.maximum(_FILTER * sharp.h, max(sizes.asked) / 4))
-        self._slopes = _PEAKS if sizes.peaks else _SLOPES
+        self._slopes = _PEAKS if sizes.peaks or self._relaxation.mixed else _SLOPES
         self._volume = self._relaxation.density * ufl.dx(degree=1)
         self.state = Densities()
 
@@ -101,10 +101,14 @@ class Layout:
         """The problem has changed, so the last steps say nothing of its progress."""
         self.state.gains = []
 
-    def design(self, point: Point, share: float = 1.0) -> Array:
-        """The level set with a share of the volume of a density."""
+    def level(self, point: Point, share: float = 1.0) -> float:
+        """The contour that holds a share of the volume of a density."""
         self.model.set(point.phi)
-        values = contour(self._sharp, point.phi, share * assemble_scalar(self._volume))
+        return level_of(self._sharp, point.phi, share * assemble_scalar(self._volume))
+
+    def design(self, point: Point) -> Array:
+        """The level set of the contour."""
+        values = (self.level(point) - point.phi) * self.model.h
         self.model.kept.clamp(values)
         return values
 

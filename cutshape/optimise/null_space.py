@@ -25,6 +25,7 @@ _SHORTEST = 1 / 64
 _CORRECTIONS = 2
 _IRON = 1.0
 DEBUG = False
+PEAK = True
 
 
 @dataclass
@@ -42,6 +43,8 @@ class Descent(State):
     """How far each row has lately been from its linear model, per cell of step."""
     share: float = 1.0
     """How boldly to remove members."""
+    failures: int = 0
+    pause: int = 0
     shift: Array | None = None
     """The last shift, for the momentum."""
     gradient: Array | None = None
@@ -71,7 +74,7 @@ class NullSpace(Method):
 
     step: float = 0.4
     tolerance: float = 2e-4
-    smoothing: float = 0.1
+    smoothing: float = 0.03
     extension: Callable[..., fem.Function] = Hilbertian(length=2.0)  # noqa: RUF009
     motion: Callable[..., None] = NodalUpdate()  # noqa: RUF009
     reinitialisation: Callable[..., None] = Redistance(width=1.25)  # noqa: RUF009
@@ -106,7 +109,7 @@ class _Search:
         room = np.where(self._pressure < 0, limits.room[0], limits.room[1])
         free = np.clip(room / (0.1 * model.h), 0, 1)
         free[self._pressure == 0] = 1
-        weight = model.h * np.sqrt(sensitivity.mobility) * (0.1 + 0.9 * free)
+        weight = model.h * np.sqrt(sensitivity.mobility if PEAK else 1) * (0.1 + 0.9 * free)
         speeds = np.array([weight * method._speed(model, weight * g) for g in gradients])
         self._direction = Direction(model, gradients, speeds, point.excess)
         self._judge = Judge(model, point, gradients, per_cell, tension)
@@ -120,17 +123,23 @@ class _Search:
         model, state, longest = self._model, self._state, self._method.step
         step = min(state.step, longest)
         carried = np.zeros_like(model.h) if state.shift is None else _MOMENTUM * state.shift
-        proposal = removal.propose(
+        self._failures, self._pause = state.failures, max(state.pause - 1, 0)
+        proposal = None if state.pause else removal.propose(
             model, self._limits, self._pressure, self._needed > 0, self._share
         )
+        self._proposed = proposal is not None
         if proposal is not None and longest >= FULL_STEP / 8:
             plan = self._plan(max(step, min(longest, FULL_STEP / 2)), carried)
             trial, verdict = self._try(plan, proposal)
             if not verdict.fault and verdict.gain > 0:
+                self._failures = 0
                 self._share = min(2 * self._share + 0.1, 1.0)
                 return self._accept(trial, plan, verdict, True)
-            self._needed[proposal.vertices] = proposal.single
-            self._share /= 4
+            if proposal.single:
+                self._needed[model.grid.around(model.grid.around(proposal.vertices))] = 1
+            self._failures += 1
+            self._pause = min(self._failures - 1, 4)
+            self._share = self._share / 4 if self._failures < 2 else 0
         while step >= _SHORTEST * longest:
             plan = self._plan(step, carried)
             trial, verdict = self._try(plan, None)
@@ -165,7 +174,7 @@ class _Search:
                 trial.correct()
                 verdict = self._judge(trial, plan, self._curvature)
         except SolveError as error:
-            verdict = Verdict(-np.inf, 0.0, str(error), False)
+            verdict = Verdict(-np.inf, 0.0, 0.0, str(error), False)
         if DEBUG:
             print(f"    step {plan.step:.3f}", "" if proposal is None else f"REMOVE {proposal.vertices.sum()} {proposal.single}", f"gain {verdict.gain:.5f} prom {verdict.promised:.5f} {verdict.fault} short {self._limits.shortfall:.2f}")
         return trial, verdict
@@ -175,8 +184,13 @@ class _Search:
         state.step = max(verdict.following(plan.step), 2 * _SHORTEST * method.step)
         state.taken, state.gains = plan.step, stopping.remembered(state.gains, verdict.gain)
         state.weights, state.misses = plan.weights.tolist(), self._misses.tolist()
-        state.shift, state.gradient = plan.shift * (verdict.gain > 0), self._direction.gradients[0]
+        state.shift, state.gradient = plan.shift, self._direction.gradients[0]
+        paused = state.pause
+        state.failures, state.pause = self._failures, self._pause
         state.share, state.needed = self._share, self._needed
-        if verdict.feasible and stopping.steady(state.gains, method.tolerance):
+        if verdict.feasible and self._limits.shortfall < 0.03 and stopping.steady(state.gains, method.tolerance):
+            if (self._proposed or paused) and state.failures < 6:
+                state.pause = 0
+                return Outcome(trial.point, plan.step)
             return Outcome(trial.point, plan.step, "the objective has stopped falling", True)
         return Outcome(trial.point, plan.step)

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from cutshape.geometry.pieces import vertex_pieces
 from cutshape.levelset.samples import Cloud
+from cutshape.optimise.connection import undo_cracks
 from cutshape.optimise.model import Model
 from cutshape.optimise.sizes import Limits
 from cutshape.parallel import anywhere, largest
@@ -22,7 +23,6 @@ _PRESSED = 0.3
 """The pressure from which a member at its least size is a candidate."""
 _CLEAR = 3.0
 """How many cells a cut is wide at least, so that its ends share no unknown."""
-WHOLE = False
 _NEAR = 0.1
 """How near to its least size, in cells."""
 
@@ -49,7 +49,7 @@ class Removal:
         h = grid.spacing[faces.vertices].mean(axis=1)
         for sign, phase in ((1, self.limits.solid), (-1, self.limits.void)):
             rows = chosen & phase.member & (outwards == (sign < 0))
-            radii = np.maximum(phase.width + h, _CLEAR * h)[rows] / 2
+            radii = np.maximum(phase.width + h, sign * _CLEAR * h)[rows] / 2
             reach = largest(grid.comm, radii + h[rows])
             balls = Cloud(grid, phase.middle[rows], reach, radii)
             distance, row = balls.nearest(grid.points, np.full(len(values), reach))
@@ -86,10 +86,16 @@ def propose(
         needed: Vertices whose removal has been tried and has failed.
         share: How much of the range of pressures to take, from the top.
     """
-    force = pressed(model, limits, pressure, needed)
-    if not anywhere(model.comm, force):
-        return None
-    top, pieces = largest(model.comm, force), vertex_pieces(model.grid, (force > 0) | (WHOLE & (limits.room[0] < 0.5*model.h) & (pressure < 0)))
-    chosen = pieces.reaching(force >= top - share * (top - _PRESSED))
-    single = not anywhere(model.comm, chosen != pieces.reaching(force >= top - 1e-9))
-    return Removal(limits, chosen, pressure, single)
+    force, grid = pressed(model, limits, pressure, needed), model.grid
+    while anywhere(model.comm, force):
+        top, pieces = largest(model.comm, force), vertex_pieces(grid, force > 0)
+        chosen = pieces.reaching(force >= top - share * (top - _PRESSED))
+        single = not anywhere(model.comm, chosen != pieces.reaching(force >= top - 1e-9))
+        proposal, values = Removal(limits, chosen, pressure, single), limits.values.copy()
+        proposal.apply(values)
+        model.kept.clamp(values)
+        undo_cracks(grid, values, limits.values)
+        if anywhere(model.comm, (values < 0) != (limits.values < 0)):
+            return proposal
+        force[chosen], share = 0, 2 * share + 0.1
+    return None

@@ -16,7 +16,7 @@ from cutshape.levelset import samples
 from cutshape.levelset.narrows import Narrows, narrows
 from cutshape.manufacturing import MinGap, MinThickness
 from cutshape.optimise.model import Model
-from cutshape.parallel import largest
+from cutshape.parallel import total
 from cutshape.quadrature.rules import Array
 from cutshape.rewrite.relaxation import growth
 from cutshape.timing import timed
@@ -140,8 +140,10 @@ class Limits:
 
     @property
     def shortfall(self) -> float:
-        """How many cells the narrowest member or gap lacks on each side."""
-        return largest(self.grid.comm, np.minimum(self.room, 0) / self.grid.spacing)
+        """The share of the interface that lies well below its least size."""
+        faces, comm = self.faces, self.grid.comm
+        short = (self.room.min(axis=0) < -0.25 * self.grid.spacing)[faces.vertices].all(axis=1)
+        return total(comm, faces.areas[short]) / (total(comm, faces.areas) or 1.0)
 
     def bounds(self, step: float) -> tuple[Array, Array]:
         """The least and the greatest shift. What is too narrow is widened at a share of the step."""

@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 
 from cutshape.errors import InputError, SolveError
 from cutshape.optimise import refusals, start
-from cutshape.optimise.connection import drop_islands, heal_cracks, undo_cracks
+from cutshape.optimise.connection import drop_islands, undo_cracks, whole_contour
 from cutshape.optimise.layout import Layout
 from cutshape.optimise.method import Method, Outcome
 from cutshape.optimise.model import Model, Point
@@ -120,7 +120,7 @@ class Stages:
             return self._sharp_from(start.opened(model))  # a uniform density has no shape to offer
         found = None
         for share in _WIDER:
-            self._mend(layout.design(point, share), exact=share == 1)
+            self._mend(whole_contour(model, point.phi, layout.level(point, share)), exact=share == 1)
             try:
                 with warnings.catch_warnings():
                     warnings.filterwarnings("ignore", "Part of the load")
@@ -144,8 +144,9 @@ class Stages:
         model = self._model
         model.set(values)
         self._method._prepare(model)
-        close_gaps(model, self._sizes.limits(model.phi.x.array))
-        heal_cracks(model)
+        before = model.phi.x.array.copy()
+        close_gaps(model, self._sizes.limits(before))
+        undo_cracks(model.grid, model.phi.x.array, before)
         drop_islands(model)
         self._method._prepare(model)
         mended = model.phi.x.array.copy()

@@ -11,8 +11,10 @@ from cutshape.solve.problem import Problem
 
 type Mask = NDArray[np.bool_]
 
-_SPACING, _RADIUS = 10.0, 2.5
-"""Of seeded holes, in cells."""
+_CELLS = 12.0
+"""How far apart seeded holes are at least, if the design space has room."""
+_RADIUS = 0.22
+"""Their radius, over their spacing."""
 
 
 def fills(model: Model) -> bool:
@@ -70,9 +72,10 @@ def _holes(model: Model) -> Array:
     """A staggered lattice, at the size of the cells that are free to change."""
     grid, free = model.grid, ~model.kept.any[: model.grid.num_vertices]
     h = total(model.comm, model.h[: grid.num_vertices][free]) / max(total(model.comm, free), 1)
-    spacing = min(_SPACING * h, np.ptp(grid.box, axis=0).max() / 2)
+    extent = total(model.comm, grid.volumes[: grid.num_vertices][free]) ** (1 / grid.dim)
+    spacing = np.clip(_CELLS * h, extent / 4, extent / 1.5)
     offsets = (grid.points - grid.box.mean(axis=0)) / spacing
     distance = np.minimum(
         *(np.linalg.norm(x - np.round(x), axis=1) for x in (offsets, offsets + 0.5))
     )
-    return np.asarray(spacing * (_RADIUS / _SPACING - distance))
+    return np.asarray(spacing * (_RADIUS - distance))

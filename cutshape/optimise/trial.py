@@ -63,6 +63,7 @@ class Trial:
             self._floor[jumped | ~near], self._ceiling[jumped | ~near] = -np.inf, np.inf
             self._before = values.copy()
             self._clamp()
+        self._reach = plan.step if removal is None else max(plan.step, FULL_STEP)
         self._offset = np.zeros(len(plan.excess))
         self._settle()
 
@@ -92,7 +93,7 @@ class Trial:
                 break
             correction = direction.restoring(missed)
             size = largest(model.comm, correction / model.h)
-            model.phi.x.array[:] -= correction * min(1.0, plan.step / (size or 1.0))
+            model.phi.x.array[:] -= correction * min(1.0, self._reach / (size or 1.0))
             self._clamp()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Part of the load")

@@ -54,6 +54,7 @@ class Relaxation(Rewriter):
         projected = ufl.tanh(self.slope * (self.field - 0.5))
         self.density = (1 + projected / ufl.tanh(self.slope / 2)) / 2
         self._steepness = self.slope * (1 - projected**2) / ufl.tanh(self.slope / 2) / 2
+        self.mixed = False
         self._stiffer: dict[Problem, bool] = {}
 
     def scalar(self, integral: Lagrangian) -> ufl.Form:
@@ -144,6 +145,8 @@ class Relaxation(Rewriter):
                     parts[selection.inside].append(_spread(term, selection, 1, term.integrand()))
         if not parts[True] or not parts[False]:
             return not parts[False]
+
+        self.mixed = True
 
         def energy(form: ufl.Form) -> float:
             field = fem.Function(form.arguments()[0].ufl_function_space())
