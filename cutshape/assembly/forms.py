@@ -42,6 +42,12 @@ def cuts_of(form: ufl.Form) -> list[Cut]:
     return unique(h.cut for h in holders if isinstance(h, Domains | CutField))
 
 
+def unmoved(form: ufl.Form, kind: str | None = None) -> ufl.Form:
+    """The integrals, of one type or of any, whose measure is no cut's."""
+    terms = form.integrals() if kind is None else form.integrals_by_type(kind)
+    return ufl.Form([term for term in terms if not isinstance(term.subdomain_data(), Domains)])
+
+
 def unique[T](items: Iterable[T]) -> list[T]:
     """The distinct objects, in order."""
     return list({id(item): item for item in items}.values())

@@ -88,6 +88,12 @@ class Domains(list[tuple[int, NDArray[np.int32]]]):
         return np.asarray(state.grid.boundary[chosen & tagged]).ravel()
 
 
+def selection_of(integral: ufl.classes.Integral) -> Selection | None:
+    """What an integral runs over, if its measure is a cut's."""
+    data = integral.subdomain_data()
+    return data.selections[integral.subdomain_id()] if isinstance(data, Domains) else None
+
+
 @dataclass(frozen=True, eq=False)
 class Measure:
     """A measure of a cut. Multiply an integrand by it, or call it to set the degree."""

@@ -9,8 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from cutshape.geometry.grid import Grid
-from cutshape.levelset.samples import Cloud, Samples
+from cutshape.levelset.samples import Cloud, Samples, Surface
 from cutshape.quadrature.rules import Array
 
 type Mask = NDArray[np.bool_]
@@ -35,6 +34,7 @@ class Narrows:
         excess: How far a corner juts out beyond the balls that fit.
     """
 
+    surface: Surface
     member: Mask
     width: Array
     middle: Array
@@ -43,22 +43,20 @@ class Narrows:
 
 
 def narrows(
-    grid: Grid,
-    faces: Samples,
+    surface: Surface,
     size: Array,
     walls: Samples | None = None,
     at_wall: Array | None = None,
 ) -> Narrows:
-    """Measure the phase that the normals of ``faces`` point out of. Collective.
+    """Measure the phase that a surface bounds. Collective.
 
     Args:
-        grid: The mesh.
-        faces: The interface.
+        surface: The interface.
         size: The least width, at each of its samples.
         walls: The boundary of the mesh, if members are measured against it.
         at_wall: The least width of such a member.
     """
-    h, radius = grid.spacing[faces.vertices].mean(axis=1), size / 2
+    grid, faces, h, radius = surface.grid, surface.samples, surface.h, size / 2
     p, n, reach = faces.points, faces.normals, size + 2 * h
     parts = [faces] if walls is None else [faces, walls]
     cloud = Cloud(
@@ -89,7 +87,7 @@ def narrows(
     balls = Cloud(grid, np.where(member[:, None], middle, centres)[fits | member], reach)
     rows, excess = np.flatnonzero(~fits & ~member), np.zeros(len(p))
     excess[rows] = np.clip(balls.nearest(p[rows], reach[rows])[0] - radius[rows], 0, h[rows])
-    return Narrows(member, width, middle, room, excess)
+    return Narrows(surface, member, width, middle, room, excess)
 
 
 def _opposite(cloud: Cloud, p: Array, n: Array, ball: Array, smallest: Array) -> NDArray[np.intp]:
@@ -101,7 +99,7 @@ def _opposite(cloud: Cloud, p: Array, n: Array, ball: Array, smallest: Array) ->
     opposite, shortest = np.full(len(p), -1), np.full(len(p), np.inf)
     while len(todo):
         centres = p[todo] - ball[todo, None] * n[todo]
-        distances, rows = cloud.nearest(centres, 0.98 * ball[todo], 3 * dim)
+        distances, rows = cloud.nearest(centres, 0.98 * ball[todo], 6)
         touched = np.isfinite(distances[:, 0])
         todo, found = todo[touched], np.isfinite(distances[touched])
         rows = np.where(found, rows[touched], 0)

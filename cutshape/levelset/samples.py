@@ -21,32 +21,68 @@ _ASKEW = 1e-6 * np.array([0.7548776662, 0.5698402910, 0.3247179572])
 
 @dataclass(frozen=True)
 class Samples:
-    """A point for each piece of a surface, with its unit normal, area and cell's vertices."""
+    """Points of a surface, each with its unit normal and the area that it stands for."""
 
     points: Array
     normals: Array
     areas: Array
-    vertices: NDArray[Any]
-
-    def mean(self, grid: Grid, values: Array, weights: Any = 1.0) -> Array:
-        """The mean of values over the samples at each vertex, or 0 if it has none. Collective."""
-        weights = (self.areas * weights)[:, None]
-        below = grid.summed(self.vertices, weights)
-        return grid.summed(self.vertices, weights * values[:, None]) / np.where(below, below, 1)
 
 
-def interface(grid: Grid, values: Array) -> Samples:
-    """The centroid of the interface in each owned cut cell. Normals point out of the inside."""
-    state = CutState(grid, values)
-    parents, corners = subcells(state, state.cut, True, interface=True)
-    rows, count = np.searchsorted(state.cut, parents), len(state.cut)
-    vertices = grid.cells[state.cut]
-    pieces = _sizes(corners) + (1e-9 * grid.spacing[vertices[rows, 0]]) ** (grid.dim - 1)
-    areas = np.bincount(rows, pieces, count)
-    moments = [np.bincount(rows, pieces * axis, count) for axis in corners.mean(axis=1).T]
-    at = values[vertices] / np.abs(values[vertices]).max(axis=1, keepdims=True)
-    normals = _normals(grid.points[vertices], at)
-    return Samples(np.column_stack(moments) / areas[:, None], normals, areas, vertices)
+class Surface:
+    """The boundary of one phase, sampled at its centroid in each owned cut cell. Collective.
+
+    In 3D those would be many, so they are pooled at the vertices just outside the phase. However
+    thin the phase is, such a vertex sees one face of it only.
+
+    Attributes:
+        samples: With normals that point out of the phase.
+        h: The size of the cells at each sample.
+    """
+
+    def __init__(self, grid: Grid, values: Array, inside: bool) -> None:
+        state = CutState(grid, values)
+        parents, corners = subcells(state, state.cut, True, interface=True)
+        rows, count = np.searchsorted(state.cut, parents), len(state.cut)
+        self.grid, self._cells = grid, grid.cells[state.cut]
+        pieces = _sizes(corners) + (1e-9 * grid.spacing[self._cells[rows, 0]]) ** (grid.dim - 1)
+        self._areas = areas = np.bincount(rows, pieces, count)
+        self._around = np.maximum(grid.summed(self._cells, areas[:, None]), 1e-300)
+        moments = [np.bincount(rows, pieces * axis, count) for axis in corners.mean(axis=1).T]
+        at = values[self._cells] / np.abs(values[self._cells]).max(axis=1, keepdims=True)
+        normals = _normals(grid.points[self._cells], at if inside else -at)
+        sums = np.array([areas, *moments, *(areas * normals.T)])
+        self._pools: NDArray[np.intp] | None = None
+        if grid.dim == 3:
+            outside = state.negative[self._cells] != inside
+            self._shares = outside / outside.sum(axis=1, keepdims=True)
+            sums = np.array([grid.summed(self._cells, self._shares * c[:, None]) for c in sums])
+            # A vertex in a sliver of the other phase sees both its faces, whose normals cancel.
+            coherent = np.linalg.norm(sums[4:], axis=0) > sums[0] / 2
+            self._pools = np.flatnonzero(coherent[: grid.num_vertices])
+            sums = sums[:, self._pools]
+        points, normals = np.split((sums[1:] / sums[0]).T, 2, axis=1)
+        self.samples = Samples(points, normals / np.linalg.norm(normals, axis=1)[:, None], sums[0])
+        self.h = self.sampled(grid.spacing)
+
+    def sampled(self, values: NDArray[Any]) -> Array:
+        """Values at the vertices, as values at the samples."""
+        found = values[self._cells].mean(axis=1) if self._pools is None else values[self._pools]
+        return np.asarray(found, dtype=float)
+
+    def nodal(self, values: NDArray[Any]) -> Array:
+        """Values at the samples, as means at all the vertices of the cut cells."""
+        if self._pools is None:
+            return self._spread(values)
+        pooled = np.zeros(len(self._around))
+        pooled[self._pools] = values
+        return self._spread((self.grid.shared(pooled)[self._cells] * self._shares).sum(axis=1))
+
+    def smoothed(self, values: Array) -> Array:
+        """Values at the vertices, averaged over the cut cells around each."""
+        return self._spread(values[self._cells].mean(axis=1))
+
+    def _spread(self, values: NDArray[Any]) -> Array:
+        return self.grid.summed(self._cells, (self._areas * values)[:, None]) / self._around
 
 
 def walls(grid: Grid, values: Array) -> Samples:
@@ -55,7 +91,7 @@ def walls(grid: Grid, values: Array) -> Samples:
     (cell, facet), vertices = grid.boundary[inside].T, grid.boundary_vertices[inside]
     points = grid.points
     normals = _normals(points[grid.cells[cell]], -np.eye(grid.dim + 1)[facet])
-    return Samples(points[vertices].mean(axis=1), normals, _sizes(points[vertices]), vertices)
+    return Samples(points[vertices].mean(axis=1), normals, _sizes(points[vertices]))
 
 
 def _sizes(corners: Array) -> Array:
@@ -139,17 +175,18 @@ class Cloud:
         return np.where(distances.T < within, distances.T, np.inf).T, rows
 
 
-def ripples(grid: Grid, faces: Samples, radius: Array) -> Array:
+def ripples(surface: Surface, radius: Array) -> Array:
     """The outward shift of each sample that flattens ripples, and leaves an even curve. Collective.
 
     It is the height of the same face nearby, less the mean of that height (Taubin 1995).
     """
-    dim, values = grid.dim, np.zeros(len(radius))
+    grid, faces, values = surface.grid, surface.samples, np.zeros(len(radius))
     for second in (False, True):
         cloud = Cloud(grid, faces.points, radius, faces.normals, faces.areas, values)
         for pairs in cloud.pairs(faces.points, radius):
-            own, theirs = faces.normals[pairs.rows][pairs.ball], pairs.data[:, :dim]
-            weights = pairs.data[:, dim] * np.maximum((own * theirs).sum(axis=1), 0) * pairs.weights
+            own, theirs = faces.normals[pairs.rows][pairs.ball], pairs.data[:, : grid.dim]
+            alike = np.maximum((own * theirs).sum(axis=1), 0)
+            weights = pairs.data[:, grid.dim] * alike * pairs.weights
             if second:
                 values[pairs.rows] -= pairs.mean(pairs.data[:, -1], weights)
             else:

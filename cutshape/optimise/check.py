@@ -87,11 +87,11 @@ def check(model: Model, sizes: Sizes, point: Point, refinements: int) -> Check:
 def _remedy(model: Model, sizes: Sizes, point: Point) -> str:
     """Blame members and gaps at the scale of a cell, if the interface has many."""
     limits, comm = sizes.limits(point.phi), model.comm
-    areas, h = limits.faces.areas, model.h[limits.faces.vertices].mean(axis=1)
+    areas, h = limits.solid.surface.samples.areas, limits.solid.surface.h
     whole = total(comm, areas) or 1.0
     thin, narrow = (
-        total(comm, areas[phase.member & (phase.width < 2 * h)]) / whole
-        for phase in (limits.solid, limits.void)
+        total(comm, p.surface.samples.areas[p.member & (p.width < 2 * p.surface.h)]) / whole
+        for p in (limits.solid, limits.void)
     )
     if max(thin, narrow) < 0.05:
         return (

@@ -13,7 +13,7 @@ from cutshape.quadrature.rules import Array
 type Mask = NDArray[np.bool_]
 
 _SPECK = 1.0
-_GREY, _LEVELS = 0.2, 16
+_GREY, _LEVELS = 0.3, 12
 
 
 def cracks(grid: Grid, values: Array) -> Mask:

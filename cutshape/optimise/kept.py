@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from cutshape.errors import InputError
 from cutshape.geometry.grid import Grid
 from cutshape.geometry.level_set import at_vertices
-from cutshape.levelset.samples import Cloud, interface
+from cutshape.levelset.samples import Cloud, Surface
 from cutshape.parallel import anywhere, total
 from cutshape.quadrature.rules import Array
 
@@ -53,13 +53,12 @@ class Kept:
         The solid would otherwise wrap around that corner, in a notch that it cannot fill.
         """
         result = copy(self)
+        surface = Surface(grid, np.where(self.void, 1.0, -1.0), inside=True)
         rim = np.flatnonzero((self.void & grid.around(~self.void))[: grid.num_vertices])
-        faces = interface(grid, np.where(self.void, -1.0, 1.0))
-        normals = np.column_stack([faces.mean(grid, axis) for axis in faces.normals.T])
-        normals = np.column_stack([faces.mean(grid, n[faces.vertices].mean(axis=1)) for n in normals.T])[rim]
-        normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-9
         reach = radius + grid.spacing
-        balls = Cloud(grid, grid.points[rim] - radius[rim, None] * normals, reach)
+        normals = np.column_stack([surface.nodal(axis) for axis in surface.samples.normals.T])[rim]
+        normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-9
+        balls = Cloud(grid, grid.points[rim] + radius[rim, None] * normals, reach)
         depth = grid.shared(radius - balls.nearest(grid.points, reach)[0])
         result._floor = np.where(self.solid, -np.inf, np.maximum(self._floor, depth))
         return result

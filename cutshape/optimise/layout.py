@@ -19,7 +19,7 @@ from cutshape.rewrite.relaxation import Relaxation
 
 _FILTER = 0.5
 """The length of the filter, in cells."""
-_SLOPES = ((2,4),(2,8),(3,16))
+_SLOPES = ((1.5,2),(2,4),(2,8),(3,16))
 _PEAKS = ((3,1),(3,2),(3,4),(3,8))
 _MOVE = 0.3
 """The most that a variable changes in a step."""
@@ -71,6 +71,7 @@ class Layout:
     def begin(self) -> None:
         """Start from the uniform density that meets a constraint on volume, or its like."""
         model, kept = self.model, self.model.kept
+        self._relaxation.power.value, self._relaxation.slope.value = self._slopes[0]
 
         def uniform(density: float) -> Array:
             return np.where(kept.any, kept.solid, density)
@@ -115,7 +116,7 @@ class Layout:
     def advance(self, point: Point) -> Outcome:
         """Take a step, or make the projection steeper if steps have stopped gaining."""
         model, state, grid = self.model, self.state, self.model.grid
-        if len(state.gains) >= _WINDOW and np.mean(state.gains) < _PROGRESS:
+        if len(state.gains) >= _WINDOW and np.mean(state.gains) < _PROGRESS / (3 if self._slopes is _PEAKS else 1):
             if state.level + 1 == len(self._slopes):
                 return Outcome(None, reason="the layout has settled", converged=True)
             steeper = self._evaluate(state.variables, state.level + 1)

@@ -24,15 +24,16 @@ _MOMENTUM = 0.5
 _SHORTEST = 1 / 64
 _CORRECTIONS = 2
 _IRON = 1.0
-DEBUG = False
-PEAK = True
+import os
+DEBUG = 'DBG' in os.environ
+PEAK = 'NOPEAK' not in os.environ
 
 
 @dataclass
 class Descent(State):
     """The state of `NullSpace`."""
 
-    step: float = np.inf
+    step: float = FULL_STEP
     """The length of the next step."""
     taken: float = 1.0
     """That of the last."""
@@ -72,7 +73,7 @@ class NullSpace(Method):
         reinitialisation: Likewise.
     """
 
-    step: float = 0.4
+    step: float = 0.8
     tolerance: float = 2e-4
     smoothing: float = 0.03
     extension: Callable[..., fem.Function] = Hilbertian(length=2.0)  # noqa: RUF009
@@ -100,8 +101,7 @@ class _Search:
         sensitivity = Sensitivity(model, model.gradients(), partial(method._speed, model))
         gradients, per_cell = sensitivity.gradients, sensitivity.per_cell
         weights = np.array(state.weights or np.zeros(len(gradients)))
-        faces, grid = limits.faces, model.grid
-        parts = np.array([faces.mean(grid, g[faces.vertices].mean(axis=1)) for g in gradients])
+        parts = np.array([limits.solid.surface.smoothed(g) for g in gradients])
         self._pressure = weights @ parts / np.maximum(np.abs(weights) @ np.abs(parts), 1e-300)
         tension = method.smoothing * per_cell[0] / (model.perimeter.value() or np.inf)
         gradients[0] += tension * model.perimeter.gradient(model.phi).array
@@ -121,7 +121,8 @@ class _Search:
 
     def run(self) -> Outcome:
         model, state, longest = self._model, self._state, self._method.step
-        step = min(state.step, longest)
+        bulk = model.volume.value() / (model.perimeter.value() or np.inf)
+        step = min(state.step, longest, max(FULL_STEP, 0.04 * bulk))
         carried = np.zeros_like(model.h) if state.shift is None else _MOMENTUM * state.shift
         self._failures, self._pause = state.failures, max(state.pause - 1, 0)
         proposal = None if state.pause else removal.propose(

@@ -6,9 +6,11 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from cutshape.assembly.forms import unmoved
 from cutshape.derivatives.functional import Functional
 from cutshape.errors import InputError
 from cutshape.geometry.fields import Weights
+from cutshape.geometry.measures import Selection, selection_of
 from cutshape.levelset.samples import Cloud
 from cutshape.optimise.kept import Kept
 from cutshape.optimise.model import Model
@@ -83,8 +85,7 @@ def least_volume(model: Model, thickness: float) -> float:
         if not anchors or not isinstance(problem, LinearProblem):
             continue
         unknowns = problem._unknowns
-        fixed = [ufl.Form([i for i in L.integrals() if not _follows_cut(i)]) for L in problem._loads]
-        load, held = unknowns.assemble(fixed), np.any(anchors, axis=0)
+        load, held = unknowns.assemble([*map(unmoved, problem._loads)]), np.any(anchors, axis=0)
         supports = Cloud(grid, grid.points[held], reach)
         for field in (field for field in unknowns.fields if field.nodal):
             points = field.points[load[field.owned].any(axis=1)]
@@ -93,13 +94,9 @@ def least_volume(model: Model, thickness: float) -> float:
     return length * (thickness if grid.dim == 2 else np.pi * thickness**2 / 4)
 
 
-def _follows_cut(term: ufl.classes.Integral) -> bool:
-    return hasattr(term.subdomain_data(), "selections")
-
-
-def _selections(functional: Functional) -> list:
-    terms = [t for i in functional._integrals for t in i.form.integrals() if _follows_cut(t)]
-    return [term.subdomain_data().selections[term.subdomain_id()] for term in terms]
+def _selections(functional: Functional) -> list[Selection]:
+    terms = (term for integral in functional._integrals for term in integral.form.integrals())
+    return [selection for term in terms if (selection := selection_of(term))]
 
 
 def _is_volume(functional: Functional) -> bool:

@@ -43,12 +43,10 @@ class Removal:
 
     def apply(self, values: Array) -> None:
         """Cut the members and fill the gaps, in place."""
-        grid, faces = self.limits.grid, self.limits.faces
-        chosen = self.vertices[faces.vertices].mean(axis=1) > 0.5
-        outwards = self.pressure[faces.vertices].mean(axis=1) > 0
-        h = grid.spacing[faces.vertices].mean(axis=1)
+        grid = self.limits.grid
         for sign, phase in ((1, self.limits.solid), (-1, self.limits.void)):
-            rows = chosen & phase.member & (outwards == (sign < 0))
+            chosen, h = self.vertices & (sign * self.pressure < 0), phase.surface.h
+            rows = phase.member & (phase.surface.sampled(chosen) > 0.5)
             radii = np.maximum(phase.width + h, sign * _CLEAR * h)[rows] / 2
             reach = largest(grid.comm, radii + h[rows])
             balls = Cloud(grid, phase.middle[rows], reach, radii)
@@ -62,7 +60,7 @@ class Removal:
 def close_gaps(model: Model, limits: Limits) -> None:
     """Fill the gaps and holes in phi that are under half their least size."""
     void = limits.void
-    narrow = limits.faces.mean(model.grid, 1.0 * (void.member & (-2 * void.room > void.width))) > 0
+    narrow = void.surface.nodal(void.member & (-2 * void.room > void.width)) > 0.25
     Removal(limits, narrow, np.ones_like(model.h), False).apply(model.phi.x.array)
 
 

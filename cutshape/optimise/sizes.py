@@ -1,7 +1,7 @@
 """The least thickness of a member and the least width of a gap, and what they allow a step."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 from mpi4py import MPI
@@ -24,7 +24,7 @@ from cutshape.timing import timed
 type Rule = MinThickness | MinGap
 type Mask = NDArray[np.bool_]
 
-_RESOLVED = (1.2, 2.0)
+_RESOLVED = (1.1, 2.0)
 """The thickness and the gap that a mesh resolves, in cells, which are mean edges.
 
 A member as thick as the longest edge cannot slip between the vertices, and the two sides of a
@@ -35,7 +35,6 @@ _RESOLVED_PEAKS = (2.0, 5.0)
 
 A notch or a bent member must span several cells before the solve finds its peak.
 """
-_AT_WALL = 0.5
 _RIPPLE = 2.0
 _NECK = 0.3
 _CORNER = 0.15
@@ -82,18 +81,17 @@ class Sizes:
     @timed("least sizes")
     def limits(self, values: Array) -> "Limits":
         """Measure a design."""
-        grid, (thickness, gap) = self.grid, self.asked
-        faces = samples.interface(grid, values)
-        h = grid.spacing[faces.vertices].mean(axis=1)
+        grid, thickness = self.grid, self.asked[0]
+        inner, outer = (samples.Surface(grid, values, inside) for inside in (True, False))
+        resolved = self._cells[0] * inner.h
         solid = narrows(
-            grid,
-            faces,
-            np.maximum(self._cells[0] * h, thickness),
+            inner,
+            np.maximum(resolved, thickness),
             samples.walls(grid, values),
-            np.maximum(self._cells[0] * _AT_WALL * h, thickness),  # half of a member and its mirror image
+            np.maximum(resolved / 2, thickness),  # with its mirror image, it is resolved
         )
-        void = narrows(grid, replace(faces, normals=-faces.normals), np.maximum(self._cells[1] * h, gap))
-        return Limits(grid, faces, solid, void, values, thickness > 0)
+        void = narrows(outer, outer.sampled(self.gap))
+        return Limits(grid, values, solid, void, thickness > 0)
 
 
 @dataclass(frozen=True)
@@ -101,53 +99,48 @@ class Limits:
     """How the least sizes bear on one design. Shifts are outwards, at the vertices. Collective."""
 
     grid: Grid
-    faces: samples.Samples
+    values: Array
     solid: Narrows
     void: Narrows
-    values: Array
     rounded: bool
+    """Whether the corners of the solid are rounded, as those of the void always are."""
 
     @cached_property
     def room(self) -> Array:
         """How far the solid and the void may recede, shape (2, vertices). Often infinity."""
-        faces, grid = self.faces, self.grid
-        room = np.array(
-            [
-                np.where(
-                    faces.mean(grid, phase.member * 1.0) > 0.25,
-                    faces.mean(grid, phase.room, phase.member),
-                    np.inf,
-                )
-                for phase in (self.solid, self.void)
-            ]
-        )
+        room = np.full((2, len(self.values)), np.inf)
+        for row, phase in zip(room, (self.solid, self.void), strict=True):
+            share = phase.surface.nodal(phase.member)
+            np.divide(phase.surface.nodal(phase.member * phase.room), share, row, where=share > 0.25)
         solid = self.values < 0
-        neck = solid & joining(grid, solid)
-        room[0, neck] = np.minimum(room[0], -self.values - _NECK * grid.spacing)[neck]
+        neck = solid & joining(self.grid, solid)
+        room[0, neck] = np.minimum(room[0], -self.values - _NECK * self.grid.spacing)[neck]
         return room
 
     @cached_property
-    def corners(self) -> Array:
+    def _corners(self) -> Array:
         """Likewise, how far each may advance at a corner that no ball fits in."""
-        excess = np.array([self.faces.mean(self.grid, p.excess) for p in (self.solid, self.void)])
+        excess = np.array([phase.surface.nodal(phase.excess) for phase in (self.solid, self.void)])
         excess[0] *= self.rounded
-        return np.where(excess > 0.05*self.grid.spacing, _CORNER * self.grid.spacing - excess, np.inf)
+        allowed = _CORNER * self.grid.spacing
+        return np.where(excess > allowed / 3, allowed - excess, np.inf)
 
     @cached_property
     def ripples(self) -> Array:
-        h = self.grid.spacing[self.faces.vertices].mean(axis=1)
-        return self.faces.mean(self.grid, samples.ripples(self.grid, self.faces, _RIPPLE * h))
+        """The shift that flattens ripples of a cell or two, which the solve hardly feels."""
+        surface = self.solid.surface
+        return surface.nodal(samples.ripples(surface, _RIPPLE * surface.h))
 
     @property
     def shortfall(self) -> float:
         """The share of the interface that lies well below its least size."""
-        faces, comm = self.faces, self.grid.comm
-        short = (self.room.min(axis=0) < -0.25 * self.grid.spacing)[faces.vertices].all(axis=1)
-        return total(comm, faces.areas[short]) / (total(comm, faces.areas) or 1.0)
+        surface, comm = self.solid.surface, self.grid.comm
+        areas, room = surface.samples.areas, surface.sampled(np.minimum(self.room.min(axis=0), 0))
+        return total(comm, areas[room < -0.25 * surface.h]) / (total(comm, areas) or 1.0)
 
     def bounds(self, step: float) -> tuple[Array, Array]:
         """The least and the greatest shift. What is too narrow is widened at a share of the step."""
-        solid, void = np.maximum(np.minimum(self.room, self.corners[::-1]), -_WIDENING * step * self.grid.spacing)
+        solid, void = np.maximum(np.minimum(self.room, self._corners[::-1]), -_WIDENING * step * self.grid.spacing)
         low, high = -solid, void
         torn = low > high
         low[torn] = high[torn] = (low[torn] + high[torn]) / 2

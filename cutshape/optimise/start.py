@@ -3,10 +3,12 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from cutshape.assembly.forms import unmoved
 from cutshape.optimise.model import Model
 from cutshape.parallel import anywhere, total
 from cutshape.quadrature.rules import Array
 from cutshape.rewrite.relaxation import has_normal, interface_weights
+from cutshape.solve.linear import LinearProblem
 from cutshape.solve.problem import Problem
 
 type Mask = NDArray[np.bool_]
@@ -41,31 +43,29 @@ def opened(model: Model) -> Array:
     stays = model.kept.solid.copy()
     for problem in model.problems:
         stays |= _ports(model, problem)
-    if not anywhere(model.comm, grid.on_boundary & ~stays):
+    void = (grid.on_boundary & ~stays) | model.kept.void
+    if not anywhere(model.comm, void):
         return _holes(model)
-    return np.where(grid.on_boundary & ~stays, 0.5, -0.5) * model.h
+    return np.where(void, 0.5, -0.5) * model.h
 
 
 def _has_wall(problem: Problem) -> bool:
-    """Whether the inside phase has a condition on the interface by Nitsche's method."""
-    terms = [term for row in problem._table for form in row for term in form.integrals()]
-    phases = [
-        term.subdomain_data().selections[term.subdomain_id()]
-        for term in terms
-        if hasattr(term.subdomain_data(), "selections")
-    ]
-    inside = any(phase.role == "whole" and phase.inside for phase in phases)
-    return inside and any(interface_weights(term) and has_normal(term) for term in terms)
+    """Whether a problem has a condition on the interface, by Nitsche's method."""
+    terms = (term for row in problem._table for form in row for term in form.integrals())
+    return any(interface_weights(term) and has_normal(term) for term in terms)
 
 
 def _ports(model: Model, problem: Problem) -> Mask:
-    """The anchors of a problem, and the vertices of the cells with a Dirichlet value but zero."""
+    """The vertices by which a problem is held or driven. A wall that is at rest is neither."""
     grid, unknowns = model.grid, problem._unknowns
-    prescribed, cells = unknowns.prescribed(), np.zeros(len(grid.cells), dtype=bool)
+    used = unknowns.prescribed() != 0 if _has_wall(problem) else unknowns.fixed
+    if isinstance(problem, LinearProblem):
+        used = used | (unknowns.assemble([unmoved(L, "exterior_facet") for L in problem._loads]) != 0)
+    cells = np.zeros(len(grid.cells), dtype=bool)
     for field in unknowns.fields:
-        cells |= prescribed[field.positions].any(axis=1)[field.space.dofmap.list].any(axis=1)
-    marked = grid.summed(grid.cells[cells]) > 0
-    return marked | np.any([marked, *(mark.anchors for mark in problem._operator.isolated)], axis=0)
+        cells |= used[field.positions].any(axis=1)[field.space.dofmap.list].any(axis=1)
+    anchors = [mark.anchors for mark in problem._operator.isolated]
+    return np.any([grid.summed(grid.cells[cells]) > 0, *anchors], axis=0)
 
 
 def _holes(model: Model) -> Array:
