@@ -15,7 +15,8 @@ _STRAY = 0.1
 """How many cells' motion a design that is not yet feasible may stray further from a constraint."""
 _ADRIFT = 0.02
 """How much more of a load may lack a support."""
-_GROW, _SHRINK = 1.2, 0.7
+GROW, SHRINK = 1.2, 0.7
+"""The factors of the next step, after one that kept its promise and one that did not."""
 BREAKS = "it breaks a constraint"
 
 
@@ -26,6 +27,7 @@ class Verdict:
     Attributes:
         gain: The fall of the Lagrangian, over what a cell's motion of the interface could change.
         promised: The gain that the gradient predicts.
+        forced: The part of that which the least sizes force. It is not positive.
         fault: What rules the trial out, whatever its gain.
         feasible: Whether it meets the constraints.
     """
@@ -44,7 +46,7 @@ class Verdict:
     def following(self, step: float) -> float:
         """The length of the next step."""
         good = self.gain - self.forced > 0.1 * (self.promised - self.forced) or not self.feasible
-        return step * (_GROW if good else _SHRINK)
+        return step * (GROW if good else SHRINK)
 
 
 class Judge:

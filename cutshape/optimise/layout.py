@@ -1,5 +1,6 @@
 """The layout stage: a filtered density, optimised through the user's own forms."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.optimize import brentq
 from cutshape.assembly.assemble import assemble_scalar
 from cutshape.errors import SolveError
 from cutshape.optimise import asymptotes
+from cutshape.optimise.acceptance import GROW, SHRINK
 from cutshape.optimise.density import Filter, level_of
 from cutshape.optimise.method import Outcome, State
 from cutshape.optimise.model import Model, Point
@@ -17,19 +19,37 @@ from cutshape.parallel import largest, total
 from cutshape.quadrature.rules import Array
 from cutshape.rewrite.relaxation import Relaxation
 
-_FILTER = 0.5
-"""The length of the filter, in cells."""
-_SLOPES = ((1.5,2),(2,4),(2,8),(3,16))
-_PEAKS = ((3,1),(3,2),(3,4),(3,8))
+
+@dataclass(frozen=True)
+class Schedule:
+    """A continuation, from a nearly convex problem to one that is nearly black and white.
+
+    Attributes:
+        levels: The power of the stiffness and the slope of the projection, at each level.
+        length: Of the filter, in cells.
+        progress: A level ends when steps gain less than this share of what all the material does.
+    """
+
+    levels: tuple[tuple[float, float], ...]
+    length: float = 0.5
+    progress: float = 3e-3
+
+
+_PLANE = Schedule(((2, 4), (2, 8), (3, 16)))
+_SPACE = Schedule(((1.5, 2), (2, 4), (2, 8), (3, 16)), length=0.25)
+"""Members are few cells across in 3D. A wide filter or an early power drops those that pay."""
+_DELICATE = Schedule(((3, 1), (3, 2), (3, 4), (3, 8)), progress=1e-3)
+"""For peaks of stress, and for two phases that both conduct: a low power leaves these grey."""
 _MOVE = 0.3
 """The most that a variable changes in a step."""
-_PROGRESS = 3e-3
-"""A slope has done its work when steps gain less than this share of what all the material does."""
 _STRAY = 0.1
+"""How much further from a constraint a step may end, as a share of what all the material does."""
+_NOISE = 3e-3
+"""The loss that a step may bring, on the same scale."""
 _WINDOW = 3
+"""How many steps show that a level has stopped gaining."""
 _UNIFORM = 0.7
 """The first density, if no volume is asked for."""
-DEBUG = False
 
 
 @dataclass
@@ -37,10 +57,11 @@ class Densities(State):
     """The state of the layout stage."""
 
     level: int = 0
-    """Which slope the projection has."""
-    move: float = np.inf
+    """Of the schedule."""
+    move: float = _MOVE
+    """The most that a variable may change in the next step."""
     gains: list[float] = field(default_factory=list)
-    """Of the latest steps at this slope."""
+    """Of the latest steps at this level."""
     variables: Array = field(default_factory=lambda: np.zeros(0))
     change: Array = field(default_factory=lambda: np.zeros(0))
     """Of the variables, in the last step."""
@@ -63,15 +84,17 @@ class Layout:
         pairs = zip(sharp.constraints, others, strict=True)
         constraints = [replace(constraint, functional=relaxed) for constraint, relaxed in pairs]
         self.model = Model(objective, self._relaxation.field, constraints, sharp.kept, sharp.effort)
-        self._filter = Filter(sharp, np.maximum(_FILTER * sharp.h, max(sizes.asked) / 4))
-        self._slopes = _PEAKS if sizes.peaks or self._relaxation.mixed else _SLOPES
+        delicate = sizes.peaks or self._relaxation.mixed
+        self._schedule = _DELICATE if delicate else _PLANE if sharp.grid.dim == 2 else _SPACE
+        length = np.maximum(self._schedule.length * sharp.h, max(sizes.asked) / 4)
+        self._filter = Filter(sharp, length)
         self._volume = self._relaxation.density * ufl.dx(degree=1)
         self.state = Densities()
 
     def begin(self) -> None:
         """Start from the uniform density that meets a constraint on volume, or its like."""
         model, kept = self.model, self.model.kept
-        self._relaxation.power.value, self._relaxation.slope.value = self._slopes[0]
+        self._relaxation.power.value, self._relaxation.slope.value = self._schedule.levels[0]
 
         def uniform(density: float) -> Array:
             return np.where(kept.any, kept.solid, density)
@@ -94,7 +117,7 @@ class Layout:
         return self._evaluate(self.state.variables, self.state.level)
 
     def _evaluate(self, variables: Array, level: int) -> Point:
-        self._relaxation.power.value, self._relaxation.slope.value = self._slopes[level]
+        self._relaxation.power.value, self._relaxation.slope.value = self._schedule.levels[level]
         self.model.set(self._filter(variables))
         return self.model.evaluate()
 
@@ -114,46 +137,46 @@ class Layout:
         return values
 
     def advance(self, point: Point) -> Outcome:
-        """Take a step, or make the projection steeper if steps have stopped gaining."""
-        model, state, grid = self.model, self.state, self.model.grid
-        if len(state.gains) >= _WINDOW and np.mean(state.gains) < _PROGRESS / (3 if self._slopes is _PEAKS else 1):
-            if state.level + 1 == len(self._slopes):
-                return Outcome(None, reason="the layout has settled", converged=True)
-            steeper = self._evaluate(state.variables, state.level + 1)
-            state.level, state.gains = state.level + 1, []
-            return Outcome(steeper)
+        """Take a step, or go to the next level if steps have stopped gaining."""
+        state, schedule = self.state, self._schedule
+        gaining = len(state.gains) < _WINDOW or np.mean(state.gains) >= schedule.progress
+        if gaining and (outcome := self._step(point)):
+            return outcome
+        if state.level + 1 == len(schedule.levels):
+            return Outcome(None, reason="the layout has settled", converged=True)
+        steeper = self._evaluate(state.variables, state.level + 1)
+        state.level, state.gains = state.level + 1, []
+        state.move = state.move if not gaining else _MOVE
+        return Outcome(steeper)
 
+    def _step(self, point: Point) -> Outcome | None:
+        """Halve the move limit until the Lagrangian falls, if it ever does."""
+        model, state, grid = self.model, self.state, self.model.grid
         x, owned, free = state.variables, slice(grid.num_vertices), ~model.kept.any
         gradients = np.array([self._filter.transposed(g) for g in model.gradients()])
         volumes = grid.volumes[owned] / total(model.comm, grid.volumes[owned])
         scales, move = model.products(np.abs(gradients), x), min(state.move, _MOVE)
         while move > _MOVE / 64:
-            low, high = -free[owned].astype(float) * np.minimum(x, move)[owned], (free * np.minimum(1 - x, move))[owned]
+            down, up = (free * np.minimum([x, 1 - x], move))[:, owned]
             subproblem = asymptotes.Subproblem(
-                model.comm, gradients[:, owned], state.reach[owned], low, high, volumes
+                model.comm, gradients[:, owned], state.reach[owned], -down, up, volumes
             )
             found, multipliers = subproblem.solve(point.excess, model.equality)
             change, weights = grid.shared(found), np.append(1, multipliers)
             unit = np.abs(weights) @ scales or np.inf
-            try:
+            promised = -float(model.products(weights @ gradients, change)) / unit
+            with suppress(SolveError):
                 trial = self._evaluate(x + change, state.level)
                 fall = np.append(point.objective - trial.objective, point.excess - trial.excess)
-                gain = float(weights @ fall) / unit
-                strayed = model.violation(trial.excess) - model.violation(point.excess)
-                gain = gain if (strayed <= _STRAY * scales[1:]).all() else -np.inf
-            except SolveError:
-                gain = -np.inf
-            promised = -float(model.products(weights @ gradients, change)) / unit
-            if DEBUG:
-                print(f"    level {state.level} move {move:.3f} gain {gain:.5f} prom {promised:.5f}")
-            if gain > min(promised, 0) - _PROGRESS:
-                state.reach = asymptotes.adapted(state.reach, state.change, change)
-                state.variables, state.change = x + change, change
-                state.move = move * (1.2 if gain > 0.25 * promised else 0.7)
-                missed = np.abs(multipliers) @ model.violation(trial.excess) / unit
-                state.gains = [*state.gains, abs(gain) + missed][-_WINDOW:]
-                return Outcome(trial, largest(model.comm, change))
+                gain, missed = float(weights @ fall) / unit, model.violation(trial.excess)
+                strays = missed - model.violation(point.excess) > _STRAY * scales[1:]
+                if not strays.any() and gain > min(promised, 0) - _NOISE:
+                    state.reach = asymptotes.adapted(state.reach, state.change, change)
+                    state.variables, state.change = x + change, change
+                    state.move = move * (GROW if gain > promised / 4 else SHRINK)
+                    progress = abs(gain) + np.abs(multipliers) @ missed / unit
+                    state.gains = [*state.gains, progress][-_WINDOW:]
+                    return Outcome(trial, largest(model.comm, change))
             model.restore(point)
             move /= 2
-        state.gains, state.move = [0.0] * _WINDOW, np.inf
-        return self.advance(point)
+        return None

@@ -24,7 +24,7 @@ from cutshape.timing import timed
 type Rule = MinThickness | MinGap
 type Mask = NDArray[np.bool_]
 
-_RESOLVED = (1.1, 2.0)
+_RESOLVED = (1.25, 2.0)
 """The thickness and the gap that a mesh resolves, in cells, which are mean edges.
 
 A member as thick as the longest edge cannot slip between the vertices, and the two sides of a
@@ -35,6 +35,7 @@ _RESOLVED_PEAKS = (2.0, 5.0)
 
 A notch or a bent member must span several cells before the solve finds its peak.
 """
+_WALL = 0.5
 _RIPPLE = 2.0
 _NECK = 0.3
 _CORNER = 0.15
@@ -88,7 +89,7 @@ class Sizes:
             inner,
             np.maximum(resolved, thickness),
             samples.walls(grid, values),
-            np.maximum(resolved / 2, thickness),  # with its mirror image, it is resolved
+            np.maximum(resolved * _WALL, thickness),  # with its mirror image, it is resolved
         )
         void = narrows(outer, outer.sampled(self.gap))
         return Limits(grid, values, solid, void, thickness > 0)

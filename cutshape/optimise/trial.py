@@ -3,17 +3,15 @@
 import warnings
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cutshape.optimise.connection import drop_islands, undo_cracks
 from cutshape.optimise.direction import Direction, Plan
 from cutshape.optimise.method import Method
 from cutshape.optimise.model import Model, Point
 from cutshape.optimise.removal import Removal
-from cutshape.parallel import anywhere, largest
+from cutshape.parallel import largest
 from cutshape.quadrature.rules import Array
 
-SMOOTH = True
 FULL_STEP = 0.4
 """The step, in cells, from which reinitialisation and the rounding of corners act in full."""
 
@@ -42,27 +40,16 @@ class Trial:
         moved = values.copy()
         method.reinitialisation(model.phi)
         drift = min(plan.step / FULL_STEP, 1) * (values - moved)
-        if SMOOTH:
-            cut = model.grid.cells[model.cut.cut_cells]
-            mean = model.grid.summed(cut, drift[cut].mean(axis=1)[:, None]) / np.maximum(model.grid.summed(cut), 1)
-            self._floor += drift - mean
-            self._ceiling += drift - mean
+        # The bounds are on the interface, so they follow the part of the drift that leaves it be.
+        cut = model.grid.cells[model.cut.cut_cells]
+        sums = model.grid.summed(cut, drift[cut].mean(axis=1)[:, None])
+        harmless = drift - sums / np.maximum(model.grid.summed(cut), 1)
+        self._floor, self._ceiling = self._floor + harmless, self._ceiling + harmless
         values[:] = moved + drift
         self._clamp()
         self._jumped = np.zeros(len(values), dtype=bool)
         if removal is not None:
-            smooth = values.copy()
-            removal.apply(values)
-            model.kept.clamp(values)
-            undo_cracks(model.grid, values, smooth)
-            drop_islands(model)
-            self._jumped = jumped = values != smooth
-            smooth, near = values.copy(), _in_cut_cells(model)
-            method.reinitialisation(model.phi)
-            values[near & ~jumped] = smooth[near & ~jumped]
-            self._floor[jumped | ~near], self._ceiling[jumped | ~near] = -np.inf, np.inf
-            self._before = values.copy()
-            self._clamp()
+            self._remove(removal)
         self._reach = plan.step if removal is None else max(plan.step, FULL_STEP)
         self._offset = np.zeros(len(plan.excess))
         self._settle()
@@ -76,6 +63,22 @@ class Trial:
     def change(self) -> Array:
         """The shift that led to the trial, apart from any change of topology."""
         return np.where(self._jumped, 0.0, self._start.phi - self._model.phi.x.array)
+
+    def _remove(self, removal: Removal) -> None:
+        """Change the topology, and reinitialise without moving the rest of the interface."""
+        model, values = self._model, self._model.phi.x.array
+        whole = values.copy()
+        removal.apply(values)
+        model.kept.clamp(values)
+        undo_cracks(model.grid, values, whole)
+        drop_islands(model)
+        self._jumped, rough = values != whole, values.copy()
+        stays = (model.grid.summed(model.grid.cells[model.cut.cut_cells]) > 0) & ~self._jumped
+        self._method.reinitialisation(model.phi)
+        values[stays] = rough[stays]
+        self._floor[~stays], self._ceiling[~stays] = -np.inf, np.inf
+        self._before = values.copy()
+        self._clamp()
 
     def _settle(self) -> None:
         model, plan, direction = self._model, self._plan, self._direction
@@ -105,9 +108,3 @@ class Trial:
         np.clip(values, self._floor, self._ceiling, out=values)
         self._model.kept.clamp(values)
         undo_cracks(self._model.grid, values, self._before)
-
-
-def _in_cut_cells(model: Model) -> NDArray[np.bool_]:
-    return model.grid.summed(model.grid.cells[model.cut.cut_cells]) > 0
-
-
