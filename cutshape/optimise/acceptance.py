@@ -30,6 +30,7 @@ class Verdict:
         forced: The part of that which the least sizes force. It is not positive.
         fault: What rules the trial out, whatever its gain.
         feasible: Whether it meets the constraints.
+        spare: The gain to be had from the room that it leaves under the bounds that bind.
     """
 
     gain: float
@@ -37,6 +38,7 @@ class Verdict:
     forced: float
     fault: str
     feasible: bool
+    spare: float = 0.0
 
     @property
     def gains(self) -> bool:
@@ -93,4 +95,5 @@ class Judge:
             fault = "it cuts a load off from its supports"
         elif not feasible and (self.feasible or (model.violation(new.excess) > allowed).any()):
             fault = BREAKS
-        return Verdict(float(gain), float(promised), min(float(forced), 0), fault, feasible)
+        spare = float(weights[1:] @ np.where(model.equality, 0, np.maximum(-new.excess, 0)) / unit)
+        return Verdict(float(gain), float(promised), min(float(forced), 0), fault, feasible, spare)

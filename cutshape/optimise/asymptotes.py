@@ -14,7 +14,7 @@ from cutshape.quadrature.rules import Array
 
 FIRST_REACH = 0.5
 """How far the asymptotes start from each variable."""
-_WIDEN, _NARROW, _REACH = 1.2, 0.7, (0.01, 10.0)
+_WIDEN, _NARROW, _REACH = 1.2, 0.7, (0.002, 10.0)
 _CONVEXITY = 1e-3
 """The share of a gradient's size that makes each term strictly convex."""
 _PRICE = 1e3

@@ -12,8 +12,10 @@ from cutshape.quadrature.rules import Array
 
 type Mask = NDArray[np.bool_]
 
-_SPECK = 1.0
-_GREY, _LEVELS = 0.3, 12
+_GREY = 0.3
+"""The density from which a grey member counts as one that must not part."""
+_LEVELS = 12
+"""In how many steps the level of a contour rises from there."""
 
 
 def cracks(grid: Grid, values: Array) -> Mask:
@@ -60,10 +62,8 @@ def drop_islands(model: Model) -> None:
         mark.refresh()
         floating &= mark.floating
     solid = values < 0
-    deep = solid & ~grid.around(~solid)
     pieces = vertex_pieces(grid, solid)
-    if anywhere(model.comm, deep):
-        deep = values < -_SPECK * model.h
-        floating |= solid & ~pieces.reaching(solid & (deep | grid.on_boundary))
+    if anywhere(model.comm, solid & ~grid.around(~solid)):
+        floating |= solid & ~pieces.reaching(solid & ((values < -model.h) | grid.on_boundary))
     floating &= ~pieces.reaching(model.kept.solid & solid)
     values[floating] = model.h[floating]

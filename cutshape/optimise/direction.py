@@ -11,7 +11,7 @@ from cutshape.quadrature.rules import Array
 
 _RESTORING = 0.5
 """The share of a step that may go towards meeting the constraints."""
-_PACE = 0.04
+PACE = 0.04
 """The share of the solid that one step may add or remove. Any faster, and members cannot adapt."""
 _SPREAD = 2.5
 """Speeds above this many times the root mean square are cut back."""
@@ -81,7 +81,7 @@ class Direction:
         excess = self._excess
         needed = np.where(model.equality, excess, np.maximum(excess, 0))
         restoring = self.restoring(excess)
-        pace = abs(model.products(self._growth, restoring)) / (_PACE * self._volume)
+        pace = abs(model.products(self._growth, restoring)) / (PACE * self._volume)
         share = 1 / max(1.0, self._size(restoring) / (_RESTORING * step), pace)
         wanted = excess - (1 - share) * needed + margin
 

@@ -43,11 +43,11 @@ _DELICATE = Schedule(((3, 1), (3, 2), (3, 4), (3, 8)), progress=1e-3)
 _MOVE = 0.3
 """The most that a variable changes in a step."""
 _STRAY = 0.1
-"""How much further from a constraint a step may end, as a share of what all the material does."""
+"""How far from a constraint a step may end, as a share of what all the material does."""
 _NOISE = 3e-3
 """The loss that a step may bring, on the same scale."""
-_WINDOW = 3
-"""How many steps show that a level has stopped gaining."""
+_SHORT, _LONG = 3, 10
+"""How many steps show that a smooth history is level, and how many that a noisy one is."""
 _UNIFORM = 0.7
 """The first density, if no volume is asked for."""
 
@@ -60,8 +60,10 @@ class Densities(State):
     """Of the schedule."""
     move: float = _MOVE
     """The most that a variable may change in the next step."""
-    gains: list[float] = field(default_factory=list)
-    """Of the latest steps at this level."""
+    values: list[list[float]] = field(default_factory=list)
+    """The objective and the excess of each row, at the latest points of this level."""
+    weights: list[float] = field(default_factory=list)
+    """Their factors in the last Lagrangian, over what all the material does."""
     variables: Array = field(default_factory=lambda: np.zeros(0))
     change: Array = field(default_factory=lambda: np.zeros(0))
     """Of the variables, in the last step."""
@@ -123,7 +125,7 @@ class Layout:
 
     def forget(self) -> None:
         """The problem has changed, so the last steps say nothing of its progress."""
-        self.state.gains = []
+        self.state.values = []
 
     def level(self, point: Point, share: float = 1.0) -> float:
         """The contour that holds a share of the volume of a density."""
@@ -139,15 +141,25 @@ class Layout:
     def advance(self, point: Point) -> Outcome:
         """Take a step, or go to the next level if steps have stopped gaining."""
         state, schedule = self.state, self._schedule
-        gaining = len(state.gains) < _WINDOW or np.mean(state.gains) >= schedule.progress
+        gaining = self._gaining()
         if gaining and (outcome := self._step(point)):
             return outcome
         if state.level + 1 == len(schedule.levels):
             return Outcome(None, reason="the layout has settled", converged=True)
         steeper = self._evaluate(state.variables, state.level + 1)
-        state.level, state.gains = state.level + 1, []
+        state.level, state.values = state.level + 1, []
         state.move = state.move if not gaining else _MOVE
         return Outcome(steeper)
+
+    def _gaining(self) -> bool:
+        """Whether the last few steps still change much, and a longer history has a trend."""
+        values, weights = np.array(self.state.values), np.array(self.state.weights)
+        if len(values) <= _SHORT:
+            return True
+        gains, progress = -np.diff(values @ weights), self._schedule.progress
+        misses = self.model.violation(values[1:, 1:]) @ np.abs(weights[1:])
+        level = (np.abs(gains) + misses)[-_SHORT:].mean() < progress
+        return not level and bool(len(gains) < _LONG or gains.mean() >= progress / 2)
 
     def _step(self, point: Point) -> Outcome | None:
         """Halve the move limit until the Lagrangian falls, if it ever does."""
@@ -167,15 +179,16 @@ class Layout:
             promised = -float(model.products(weights @ gradients, change)) / unit
             with suppress(SolveError):
                 trial = self._evaluate(x + change, state.level)
-                fall = np.append(point.objective - trial.objective, point.excess - trial.excess)
-                gain, missed = float(weights @ fall) / unit, model.violation(trial.excess)
-                strays = missed - model.violation(point.excess) > _STRAY * scales[1:]
+                before, after = ([p.objective, *p.excess.tolist()] for p in (point, trial))
+                gain = float(weights @ np.subtract(before, after)) / unit
+                missed = model.violation(trial.excess)
+                strays = missed > np.maximum(model.violation(point.excess), _STRAY * scales[1:])
                 if not strays.any() and gain > min(promised, 0) - _NOISE:
                     state.reach = asymptotes.adapted(state.reach, state.change, change)
                     state.variables, state.change = x + change, change
                     state.move = move * (GROW if gain > promised / 4 else SHRINK)
-                    progress = abs(gain) + np.abs(multipliers) @ missed / unit
-                    state.gains = [*state.gains, progress][-_WINDOW:]
+                    state.values = [*(state.values or [before]), after][-_LONG - 1 :]
+                    state.weights = (weights / unit).tolist()
                     return Outcome(trial, largest(model.comm, change))
             model.restore(point)
             move /= 2

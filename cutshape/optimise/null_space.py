@@ -1,7 +1,7 @@
 """The default method."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -11,9 +11,9 @@ from cutshape.errors import SolveError
 from cutshape.levelset import Hilbertian, NodalUpdate, Redistance
 from cutshape.levelset.part import check_positive
 from cutshape.optimise import removal, stopping
-from cutshape.optimise.acceptance import BREAKS, Judge, Verdict
-from cutshape.optimise.direction import Direction, Plan
-from cutshape.optimise.method import Method, Outcome, State
+from cutshape.optimise.acceptance import BREAKS, SHRINK, Judge, Verdict
+from cutshape.optimise.direction import PACE, Direction, Plan
+from cutshape.optimise.method import Method, Outcome
 from cutshape.optimise.model import Model, Point
 from cutshape.optimise.sensitivity import Sensitivity
 from cutshape.optimise.sizes import Sizes
@@ -21,16 +21,18 @@ from cutshape.optimise.trial import FULL_STEP, Trial
 from cutshape.quadrature.rules import Array
 
 _MOMENTUM = 0.5
+"""The share of the last shift that is carried into the next."""
 _SHORTEST = 1 / 64
+"""The shortest step, as a share of the longest."""
 _CORRECTIONS = 2
-_IRON = 1.0
-import os
-DEBUG = 'DBG' in os.environ
-PEAK = 'NOPEAK' not in os.environ
+"""How many second-order corrections a trial may have."""
+_SPARE = 0.01
+"""The gain that a converged design may forgo by staying clear of a bound."""
+PEAK=True
 
 
 @dataclass
-class Descent(State):
+class Descent(removal.Attempts):
     """The state of `NullSpace`."""
 
     step: float = FULL_STEP
@@ -38,20 +40,17 @@ class Descent(State):
     taken: float = 1.0
     """That of the last."""
     gains: list[float] = field(default_factory=list)
+    """Of the latest steps."""
     weights: list[float] = field(default_factory=list)
     """Of the objective and the rows in the last Lagrangian."""
     misses: list[float] = field(default_factory=list)
     """How far each row has lately been from its linear model, per cell of step."""
-    share: float = 1.0
-    """How boldly to remove members."""
-    failures: int = 0
-    pause: int = 0
+    waited: int = 0
+    """For how many steps only the least sizes have stood in the way of a stop."""
     shift: Array | None = None
     """The last shift, for the momentum."""
     gradient: Array | None = None
     """The objective's, before that shift."""
-    needed: Array | None = None
-    """1 at the members and gaps that could not be removed."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,6 +96,7 @@ class _Search:
         self, method: NullSpace, model: Model, sizes: Sizes, point: Point, state: Descent
     ) -> None:
         self._method, self._model, self._point, self._state = method, model, point, state
+        self._sizes = sizes
         self._limits = limits = sizes.limits(point.phi)
         sensitivity = Sensitivity(model, model.gradients(), partial(method._speed, model))
         gradients, per_cell = sensitivity.gradients, sensitivity.per_cell
@@ -116,47 +116,36 @@ class _Search:
         last = gradients[0] if state.gradient is None else state.gradient
         self._curvature = float(model.per_cell(gradients[0] - last)) / state.taken
         self._misses = np.array(state.misses or np.zeros(len(point.excess)))
-        self._needed = np.zeros_like(model.h) if state.needed is None else state.needed.copy()
-        self._share = state.share
 
     def run(self) -> Outcome:
         model, state, longest = self._model, self._state, self._method.step
         bulk = model.volume.value() / (model.perimeter.value() or np.inf)
-        step = min(state.step, longest, max(FULL_STEP, 0.04 * bulk))
+        step = min(state.step, longest, max(FULL_STEP, PACE * bulk))
         carried = np.zeros_like(model.h) if state.shift is None else _MOMENTUM * state.shift
-        self._failures, self._pause = state.failures, max(state.pause - 1, 0)
-        proposal = None if state.pause else removal.propose(
-            model, self._limits, self._pressure, self._needed > 0, self._share
-        )
-        self._proposed = proposal is not None
-        if proposal is not None and longest >= FULL_STEP / 8:
+        proposal = state.next(model, self._limits, self._pressure) if 8 * longest >= FULL_STEP else None
+        if proposal is not None:
             plan = self._plan(max(step, min(longest, FULL_STEP / 2)), carried)
             trial, verdict = self._try(plan, proposal)
-            if not verdict.fault and verdict.gain > 0:
-                self._failures = 0
-                self._share = min(2 * self._share + 0.1, 1.0)
-                return self._accept(trial, plan, verdict, True)
-            if proposal.single:
-                self._needed[model.grid.around(model.grid.around(proposal.vertices))] = 1
-            self._failures += 1
-            self._pause = min(self._failures - 1, 4)
-            self._share = self._share / 4 if self._failures < 2 else 0
+            pays = not verdict.fault and verdict.gain > 0
+            state.learn(proposal, pays)
+            if pays:
+                return self._accept(trial, plan, verdict)
         while step >= _SHORTEST * longest:
             plan = self._plan(step, carried)
             trial, verdict = self._try(plan, None)
             if not verdict.fault and verdict.gains:
-                return self._accept(trial, plan, verdict, False)
+                return self._accept(trial, plan, verdict)
             step, carried = step / 2, 0 * carried
         model.restore(self._point)
         if verdict.fault:
             return Outcome(None, reason=f"even the shortest step fails: {verdict.fault}")
         if self._judge.feasible:
-            return Outcome(None, reason="no step lowers the objective", converged=True)
+            return self._stop(Outcome(None), "no step lowers the objective")
         return Outcome(None, reason="no step improves the design, and a constraint is not met")
 
     def _plan(self, step: float, carried: Array) -> Plan:
         margin = np.where(self._model.equality, 0.0, self._judge.slack / 4 + self._misses * step)
-        carried = carried + _IRON * min(step / FULL_STEP, 1) * self._limits.ripples
+        carried = carried + min(step / FULL_STEP, 1) * self._limits.ripples
         return self._direction.plan(step, carried, margin, *self._limits.bounds(step))
 
     def _try(self, plan: Plan, proposal: removal.Removal | None) -> tuple[Trial, Verdict]:
@@ -176,22 +165,28 @@ class _Search:
                 verdict = self._judge(trial, plan, self._curvature)
         except SolveError as error:
             verdict = Verdict(-np.inf, 0.0, 0.0, str(error), False)
-        if DEBUG:
-            print(f"    step {plan.step:.3f}", "" if proposal is None else f"REMOVE {proposal.vertices.sum()} {proposal.single}", f"gain {verdict.gain:.5f} prom {verdict.promised:.5f} {verdict.fault} short {self._limits.shortfall:.2f}")
         return trial, verdict
 
-    def _accept(self, trial: Trial, plan: Plan, verdict: Verdict, removed: bool) -> Outcome:
-        state, method = self._state, self._method
-        state.step = max(verdict.following(plan.step), 2 * _SHORTEST * method.step)
+    def _accept(self, trial: Trial, plan: Plan, verdict: Verdict) -> Outcome:
+        state, method, outcome = self._state, self._method, Outcome(trial.point, plan.step)
+        shortest = 2 * _SHORTEST * method.step
+        state.step = max(verdict.following(plan.step), shortest)
         state.taken, state.gains = plan.step, stopping.remembered(state.gains, verdict.gain)
         state.weights, state.misses = plan.weights.tolist(), self._misses.tolist()
         state.shift, state.gradient = plan.shift, self._direction.gradients[0]
-        paused = state.pause
-        state.failures, state.pause = self._failures, self._pause
-        state.share, state.needed = self._share, self._needed
-        if verdict.feasible and self._limits.shortfall < 0.03 and stopping.steady(state.gains, method.tolerance):
-            if (self._proposed or paused) and state.failures < 6:
-                state.pause = 0
-                return Outcome(trial.point, plan.step)
-            return Outcome(trial.point, plan.step, "the objective has stopped falling", True)
-        return Outcome(trial.point, plan.step)
+        if not verdict.feasible or not stopping.steady(state.gains, method.tolerance):
+            return outcome
+        if state.hurry():
+            return outcome
+        if verdict.spare > _SPARE and plan.step > shortest:
+            state.step = max(SHRINK * plan.step, shortest)  # the margin shrinks with the step
+            return outcome
+        if self._limits.shortfall > self._sizes.leeway and state.waited < stopping.PATIENCE:
+            state.waited += 1
+            return outcome
+        return self._stop(outcome, "the objective has stopped falling")
+
+    def _stop(self, outcome: Outcome, reason: str) -> Outcome:
+        """Converge, unless the design that phi holds breaks a rule."""
+        broken = self._sizes.broken(self._model.phi.x.array)
+        return replace(outcome, reason=broken or reason, converged=not broken)

@@ -29,7 +29,7 @@ from cutshape.optimise.output import Output
 from cutshape.optimise.refusals import check_dependence
 from cutshape.optimise.sizes import Rule, Sizes
 from cutshape.optimise.stages import Stage, Stages
-from cutshape.parallel import anywhere, one_thread
+from cutshape.parallel import one_thread
 from cutshape.solve.solver import tolerance_of
 
 _TOLERANCE = 1e-7

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from cutshape.geometry.pieces import vertex_pieces
 from cutshape.levelset.samples import Cloud
 from cutshape.optimise.connection import undo_cracks
+from cutshape.optimise.method import State
 from cutshape.optimise.model import Model
 from cutshape.optimise.sizes import Limits
 from cutshape.parallel import anywhere, largest
@@ -25,6 +26,8 @@ _CLEAR = 3.0
 """How many cells a cut is wide at least, so that its ends share no unknown."""
 _NEAR = 0.1
 """How near to its least size, in cells."""
+_FAILURES = 6
+"""After so many failures in a row, a run may stop with candidates untried."""
 
 
 @dataclass(frozen=True)
@@ -64,27 +67,63 @@ def close_gaps(model: Model, limits: Limits) -> None:
     Removal(limits, narrow, np.ones_like(model.h), False).apply(model.phi.x.array)
 
 
-def pressed(model: Model, limits: Limits, pressure: Array, needed: Mask) -> Array:
-    """How hard each vertex presses a member or a gap against its least size, if hard enough."""
-    tight = limits.room < _NEAR * model.h
-    force = np.where(pressure < 0, -pressure * tight[0], pressure * tight[1])
-    kept = np.where(pressure < 0, model.kept.solid, model.kept.void)
-    return np.where((force > _PRESSED) & ~needed & ~kept, force, 0.0)
+@dataclass
+class Attempts(State):
+    """What the removals that were tried have shown."""
+
+    share: float = 1.0
+    """How much of the range of pressures the next one takes, from the top."""
+    failures: int = 0
+    """How many in a row have not paid."""
+    pause: int = 0
+    """How many steps to let pass before the next."""
+    pending: bool = False
+    """Whether there may be more to remove."""
+    needed: Array | None = None
+    """1 at the members and gaps that could not be removed."""
+
+    def next(self, model: Model, limits: Limits, pressure: Array) -> Removal | None:
+        """The stretches that press hardest, if it is time to try some. Collective.
+
+        Args:
+            model: The problem.
+            limits: Of the current design.
+            pressure: From -1, where the Lagrangian wants less solid, to 1, where it wants more.
+        """
+        if self.pause:
+            self.pause -= 1
+            return None
+        tight = limits.room < _NEAR * model.h
+        force = np.where(pressure < 0, -pressure * tight[0], pressure * tight[1])
+        kept = np.where(pressure < 0, model.kept.solid, model.kept.void)
+        force[kept | (force <= _PRESSED) | (self.needed is not None and self.needed > 0)] = 0
+        proposal = _hardest(model, limits, pressure, force, self.share)
+        self.pending = proposal is not None
+        return proposal
+
+    def learn(self, removal: Removal, paid: bool) -> None:
+        """Grow bolder after a success, and more careful after a failure. Collective."""
+        if paid:
+            self.failures, self.share = 0, min(2 * self.share + 0.1, 1.0)
+            return
+        if removal.single:
+            near = removal.limits.grid.around(removal.limits.grid.around(removal.vertices))
+            self.needed = np.maximum(near, 0.0 if self.needed is None else self.needed)
+        self.pause, self.failures = min(self.failures, _FAILURES - 2), self.failures + 1
+        self.share = self.share / 4 if self.failures == 1 else 0.0
+
+    def hurry(self) -> bool:
+        """Nothing else is left to gain, so pause no more. Returns whether an attempt is left."""
+        left = self.pending and self.failures < _FAILURES
+        self.pause = 0 if left else self.pause
+        return left
 
 
-def propose(
-    model: Model, limits: Limits, pressure: Array, needed: Mask, share: float
+def _hardest(
+    model: Model, limits: Limits, pressure: Array, force: Array, share: float
 ) -> Removal | None:
-    """The stretches that press hardest.
-
-    Args:
-        model: The problem.
-        limits: Of the current design.
-        pressure: From -1, where the Lagrangian wants less solid, to 1, where it wants more.
-        needed: Vertices whose removal has been tried and has failed.
-        share: How much of the range of pressures to take, from the top.
-    """
-    force, grid = pressed(model, limits, pressure, needed), model.grid
+    """The stretches with the most force, among those whose removal would change a sign."""
+    grid = model.grid
     while anywhere(model.comm, force):
         top, pieces = largest(model.comm, force), vertex_pieces(grid, force > 0)
         chosen = pieces.reaching(force >= top - share * (top - _PRESSED))

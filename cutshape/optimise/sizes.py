@@ -35,10 +35,12 @@ _RESOLVED_PEAKS = (2.0, 5.0)
 
 A notch or a bent member must span several cells before the solve finds its peak.
 """
-_WALL = 0.5
 _RIPPLE = 2.0
+"""The radius, in cells, within which ripples are flattened."""
 _NECK = 0.3
+"""How deep, in cells, a vertex stays inside if two parts of the solid meet only there."""
 _CORNER = 0.15
+"""How far, in cells, a corner may jut out beyond the balls that fit."""
 _WIDENING = 0.5
 """The share of a step that may go towards a least size."""
 
@@ -48,6 +50,9 @@ class Sizes:
 
     Attributes:
         asked: The thickness and the gap that the rules ask for, or 0.
+        peaks: Whether a functional grows so fast with the state that its peaks set it.
+        gap: The least gap at each vertex.
+        leeway: The share of the interface below its least size that is not worth more steps.
     """
 
     def __init__(self, model: Model, rules: Sequence[Rule]) -> None:
@@ -75,8 +80,9 @@ class Sizes:
             for kind in (MinThickness, MinGap)
         ]
         integrals = [integral for f in model.functionals for integral in f._integrals]
-        self.peaks = peaks = any(growth(t.integrand(), i.states) >= 3 for i in integrals for t in i.form.integrals())
-        self._cells = _RESOLVED_PEAKS if peaks else _RESOLVED
+        powers = (growth(t.integrand(), i.states) for i in integrals for t in i.form.integrals())
+        self.peaks, self.leeway = any(p >= 3 for p in powers), 0.0 if rules else 0.03
+        self._cells = _RESOLVED_PEAKS if self.peaks else _RESOLVED
         self.gap = np.maximum(self._cells[1] * model.h, self.asked[1])
 
     @timed("least sizes")
@@ -89,10 +95,25 @@ class Sizes:
             inner,
             np.maximum(resolved, thickness),
             samples.walls(grid, values),
-            np.maximum(resolved * _WALL, thickness),  # with its mirror image, it is resolved
+            np.maximum(resolved / 2, thickness),  # with its mirror image, it is resolved
         )
         void = narrows(outer, outer.sampled(self.gap))
         return Limits(grid, values, solid, void, thickness > 0)
+
+    def broken(self, values: Array) -> str:
+        """In words, if a design has a member or a gap half a cell or more below a rule's size."""
+        if not any(self.asked):
+            return ""
+        limits, comm = self.limits(values), self.grid.comm
+        phases = ((limits.solid, "a member", MinThickness), (limits.void, "a gap", MinGap))
+        for (phase, what, rule), size in zip(phases, self.asked, strict=True):
+            short = phase.member & (phase.width < size - phase.surface.h / 2)
+            found = zip(phase.width[short].tolist(), phase.middle[short].tolist(), strict=True)
+            width, where = min(comm.allgather(min(found, default=(np.inf, []))))
+            if where:
+                place = ", ".join(f"{x:.4g}" for x in where)
+                return f"{what} at ({place}) is {width:.3g} across, against {rule(size)}"
+        return ""
 
 
 @dataclass(frozen=True)

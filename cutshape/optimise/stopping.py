@@ -4,6 +4,8 @@ import numpy as np
 
 _SHORT, _LONG = 6, 12
 """How many steps show that a smooth history is level, and how many that a noisy one is."""
+PATIENCE = 2 * _LONG
+"""How many more steps a level history is given to reach the least sizes."""
 
 
 def remembered(gains: list[float], gain: float) -> list[float]:
