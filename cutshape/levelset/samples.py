@@ -143,7 +143,10 @@ class Cloud:
         rows, margin = np.column_stack([points, *data]), largest(grid.comm, reach)
         if grid.comm.size > 1:
             own = grid.points
-            box = own.min(axis=0, initial=np.inf) - margin, own.max(axis=0, initial=-np.inf) + margin
+            box = (
+                own.min(axis=0, initial=np.inf) - margin,
+                own.max(axis=0, initial=-np.inf) + margin,
+            )
             offers = [
                 rows[((low <= points) & (points <= high)).all(axis=1)]
                 for low, high in grid.comm.allgather(box)
@@ -172,7 +175,7 @@ class Cloud:
         # A regular mesh has ties, which the order of the points must not decide.
         askew = points + within[:, None] * _ASKEW[: points.shape[1]]
         distances, rows = self.tree.query(askew, count, distance_upper_bound=within.max(initial=0))
-        return np.where(distances.T < within, distances.T, np.inf).T, rows
+        return np.where(within > distances.T, distances.T, np.inf).T, rows
 
 
 def ripples(surface: Surface, radius: Array) -> Array:

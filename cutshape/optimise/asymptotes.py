@@ -41,7 +41,13 @@ class Subproblem:
     """
 
     def __init__(
-        self, comm: MPI.Comm, gradients: Array, reach: Array, low: Array, high: Array, volumes: Array
+        self,
+        comm: MPI.Comm,
+        gradients: Array,
+        reach: Array,
+        low: Array,
+        high: Array,
+        volumes: Array,
     ) -> None:
         self._comm, self._reach = comm, reach
         self._low, self._high = np.maximum(low, -0.9 * reach), np.minimum(high, 0.9 * reach)

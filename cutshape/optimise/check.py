@@ -42,7 +42,10 @@ class Check:
 
 def affordable(model: Model, converged: bool) -> int:
     """How many refinements cost no more solves than the run did. A small design gets one anyway."""
-    cells, factor = model.grid.mesh.topology.index_map(model.grid.dim).size_global, 2**model.grid.dim
+    cells, factor = (
+        model.grid.mesh.topology.index_map(model.grid.dim).size_global,
+        2**model.grid.dim,
+    )
     for refinements in (2, 1):
         growth = factor**refinements
         cheap = 2 * growth <= model.effort.evaluations or (converged and refinements == 1)
@@ -74,7 +77,9 @@ def check(model: Model, sizes: Sizes, point: Point, refinements: int) -> Check:
         for i, bound in zip(model.source[broken], model.bound[broken], strict=True)
     ]
     if agrees:
-        values = ", ".join(f"{name} is {value:.6g}" for name, value in zip(names, true, strict=True))
+        values = ", ".join(
+            f"{name} is {value:.6g}" for name, value in zip(names, true, strict=True)
+        )
         message = f"The check agrees. {where}, {values}."
     else:
         unmet = model.violation(point.excess) > _BROKEN * np.abs(model.bound)

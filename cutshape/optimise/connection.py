@@ -34,6 +34,22 @@ def undo_cracks(grid: Grid, values: Array, before: Array) -> None:
         values[undone] = before[undone]
 
 
+def pockets(model: Model, before: Array) -> Mask:
+    """The holes in phi that a move has pinched off a larger void, and that no cell fits in."""
+    grid = model.grid
+
+    def small(values: Array) -> Mask:
+        void = values >= 0
+        large = void & ((values > model.h) | grid.on_boundary | model.kept.void)
+        return np.asarray(void & ~vertex_pieces(grid, void).reaching(large))
+
+    found = small(model.phi.x.array)
+    if not anywhere(model.comm, found):
+        return found
+    old = found & (small(before) | (before > model.h))  # a hole that only shrinks is no pocket
+    return np.asarray(found & ~vertex_pieces(grid, found).reaching(old))
+
+
 def whole_contour(model: Model, field: Array, level: float) -> Array:
     """The level set of a contour of a density, in which no grey member has parted.
 

@@ -108,7 +108,8 @@ class Layout:
         meeting = [
             brentq(excess, 0.01, 1, (row,), xtol=1e-12)
             for row in np.flatnonzero(model.cheap)
-            if excess(0.01, row) * excess(1, row) < 0 and (model.equality[row] or excess(1, row) > 0)
+            if excess(0.01, row) * excess(1, row) < 0
+            and (model.equality[row] or excess(1, row) > 0)
         ]
         variables = uniform(min(meeting, default=_UNIFORM))
         reach = np.full_like(variables, asymptotes.FIRST_REACH)

@@ -28,7 +28,6 @@ _CORRECTIONS = 2
 """How many second-order corrections a trial may have."""
 _SPARE = 0.01
 """The gain that a converged design may forgo by staying clear of a bound."""
-PEAK=True
 
 
 @dataclass
@@ -98,7 +97,8 @@ class _Search:
         self._method, self._model, self._point, self._state = method, model, point, state
         self._sizes = sizes
         self._limits = limits = sizes.limits(point.phi)
-        sensitivity = Sensitivity(model, model.gradients(), partial(method._speed, model))
+        extend, blend = partial(method._speed, model), min(4 * state.step / FULL_STEP, 1) ** 2
+        sensitivity = Sensitivity(model, model.gradients(), extend, blend)
         gradients, per_cell = sensitivity.gradients, sensitivity.per_cell
         weights = np.array(state.weights or np.zeros(len(gradients)))
         parts = np.array([limits.solid.surface.smoothed(g) for g in gradients])
@@ -109,7 +109,7 @@ class _Search:
         room = np.where(self._pressure < 0, limits.room[0], limits.room[1])
         free = np.clip(room / (0.1 * model.h), 0, 1)
         free[self._pressure == 0] = 1
-        weight = model.h * np.sqrt(sensitivity.mobility if PEAK else 1) * (0.1 + 0.9 * free)
+        weight = model.h * np.sqrt(sensitivity.mobility) * (0.1 + 0.9 * free)
         speeds = np.array([weight * method._speed(model, weight * g) for g in gradients])
         self._direction = Direction(model, gradients, speeds, point.excess)
         self._judge = Judge(model, point, gradients, per_cell, tension)
@@ -122,7 +122,9 @@ class _Search:
         bulk = model.volume.value() / (model.perimeter.value() or np.inf)
         step = min(state.step, longest, max(FULL_STEP, PACE * bulk))
         carried = np.zeros_like(model.h) if state.shift is None else _MOMENTUM * state.shift
-        proposal = state.next(model, self._limits, self._pressure) if 8 * longest >= FULL_STEP else None
+        proposal = (
+            state.next(model, self._limits, self._pressure) if 8 * longest >= FULL_STEP else None
+        )
         if proposal is not None:
             plan = self._plan(max(step, min(longest, FULL_STEP / 2)), carried)
             trial, verdict = self._try(plan, proposal)

@@ -13,13 +13,22 @@ from dolfinx import fem
 
 from cutshape import timing
 from cutshape.derivatives.functional import Functional
-from cutshape.errors import InputError, SolveError
+from cutshape.errors import InputError
 from cutshape.io.files import PathLike
 from cutshape.levelset.part import grid_of
 from cutshape.optimise import check as checks
 from cutshape.optimise import checkpoint
 from cutshape.optimise.constraint import Constraint
-from cutshape.optimise.history import COLUMNS, Iteration, Result, changes, progress, restored, stored, verdict
+from cutshape.optimise.history import (
+    COLUMNS,
+    Iteration,
+    Result,
+    changes,
+    progress,
+    restored,
+    stored,
+    verdict,
+)
 from cutshape.optimise.kept import Kept
 from cutshape.optimise.layout import Layout
 from cutshape.optimise.method import Method, Outcome
@@ -99,7 +108,9 @@ class Optimiser:
                 raise InputError(f"{name} is True, False or None, not {value!r}.")
         kept = Kept(grid_of(phi), keep_solid, keep_void)
         self._model = model = Model(objective, phi, listed, kept, Effort())
-        for name, functional in zip(["The objective", *model.names], model.functionals, strict=True):
+        for name, functional in zip(
+            ["The objective", *model.names], model.functionals, strict=True
+        ):
             check_dependence(name, functional, phi)
         self._sizes = Sizes(model, list(rules) if isinstance(rules, Sequence) else [rules])
         if any(self._sizes.asked) and not self._method._keeps_sizes:

@@ -14,8 +14,7 @@ from cutshape.geometry.measures import Selection, selection_of
 from cutshape.levelset.samples import Cloud
 from cutshape.optimise.kept import Kept
 from cutshape.optimise.model import Model
-from cutshape.parallel import anywhere, largest, total
-from cutshape.quadrature.rules import Array
+from cutshape.parallel import largest
 from cutshape.solve.linear import LinearProblem
 
 

@@ -22,6 +22,12 @@ class Sensitivity:
     The exact gradient of a traction, say, swings from one vertex to the next by far more than
     any smooth motion feels.
 
+    Args:
+        model: The problem.
+        gradients: Of the objective, then of each row.
+        extend: Takes a gradient to a smooth field.
+        blend: The most of the average to use. A very short step feels the exact gradient.
+
     Attributes:
         gradients: Those given, with the noisy ones replaced by their averages.
         per_cell: How much each functional can change if the interface moves smoothly by a cell.
@@ -29,7 +35,9 @@ class Sensitivity:
             peaks. Without it, a hub or a corner would set the step everywhere.
     """
 
-    def __init__(self, model: Model, gradients: Array, extend: Callable[[Array], Array]) -> None:
+    def __init__(
+        self, model: Model, gradients: Array, extend: Callable[[Array], Array], blend: float
+    ) -> None:
         area = np.abs(model.volume.gradient(model.phi).array)
         with tolerance_of(1e-3):
             around = np.abs(extend(model.h * area)) + 1e-3
@@ -46,7 +54,7 @@ class Sensitivity:
             raw, self.per_cell[row] = self.per_cell[row], model.per_cell(averaged * area)
             if raw > _ROUGH * self.per_cell[row] > 0:
                 smooth = density(density(averaged * area) * area) * area
-                share = min(raw / self.per_cell[row] - _ROUGH, 1.0)
+                share = min(raw / self.per_cell[row] - _ROUGH, blend)
                 self.gradients[row] += share * (smooth - gradients[row])
             # The square of the mean root is typical of most of the interface; a mean is not.
             peak = _PEAK * (model.products(np.sqrt(np.abs(averaged)), area) / interface) ** 2

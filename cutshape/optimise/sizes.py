@@ -133,7 +133,9 @@ class Limits:
         room = np.full((2, len(self.values)), np.inf)
         for row, phase in zip(room, (self.solid, self.void), strict=True):
             share = phase.surface.nodal(phase.member)
-            np.divide(phase.surface.nodal(phase.member * phase.room), share, row, where=share > 0.25)
+            np.divide(
+                phase.surface.nodal(phase.member * phase.room), share, row, where=share > 0.25
+            )
         solid = self.values < 0
         neck = solid & joining(self.grid, solid)
         room[0, neck] = np.minimum(room[0], -self.values - _NECK * self.grid.spacing)[neck]
@@ -162,7 +164,9 @@ class Limits:
 
     def bounds(self, step: float) -> tuple[Array, Array]:
         """The least and the greatest shift. What is too narrow is widened at a share of the step."""
-        solid, void = np.maximum(np.minimum(self.room, self._corners[::-1]), -_WIDENING * step * self.grid.spacing)
+        solid, void = np.maximum(
+            np.minimum(self.room, self._corners[::-1]), -_WIDENING * step * self.grid.spacing
+        )
         low, high = -solid, void
         torn = low > high
         low[torn] = high[torn] = (low[torn] + high[torn]) / 2

@@ -80,7 +80,9 @@ class Stages:
     def first(self) -> tuple[Stage, Point]:
         """The stage that a new run begins with."""
         model = self._model
-        if not self._layout and not anywhere(model.comm, (model.phi.x.array < 0) & ~self.given.void):
+        if not self._layout and not anywhere(
+            model.comm, (model.phi.x.array < 0) & ~self.given.void
+        ):
             raise InputError("The inside phase is empty: phi is nowhere negative. Check its sign.")
         full = start.fills(model)
         if self._layout or (full and self._layout is None and model.problems):
@@ -120,7 +122,9 @@ class Stages:
             return self._sharp_from(start.opened(model))  # a uniform density has no shape to offer
         found = None
         for share in _WIDER:
-            self._mend(whole_contour(model, point.phi, layout.level(point, share)), exact=share == 1)
+            self._mend(
+                whole_contour(model, point.phi, layout.level(point, share)), exact=share == 1
+            )
             try:
                 with warnings.catch_warnings():
                     warnings.filterwarnings("ignore", "Part of the load")
@@ -158,7 +162,9 @@ class Stages:
             return float(model.excess(np.array([row]))[0])
 
         for row in np.flatnonzero(model.cheap & exact):
-            if (model.equality[row] or excess(0, row) > 0) and excess(-0.3, row) * excess(0.3, row) < 0:
+            if (model.equality[row] or excess(0, row) > 0) and excess(-0.3, row) * excess(
+                0.3, row
+            ) < 0:
                 root = brentq(excess, -0.3, 0.3, (row,), xtol=1e-10)
                 if excess(root + 1e-9, row) > 0:
                     excess(root - 1e-9, row)

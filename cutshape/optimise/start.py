@@ -60,7 +60,9 @@ def _ports(model: Model, problem: Problem) -> Mask:
     grid, unknowns = model.grid, problem._unknowns
     used = unknowns.prescribed() != 0 if _has_wall(problem) else unknowns.fixed
     if isinstance(problem, LinearProblem):
-        used = used | (unknowns.assemble([unmoved(L, "exterior_facet") for L in problem._loads]) != 0)
+        used = used | (
+            unknowns.assemble([unmoved(L, "exterior_facet") for L in problem._loads]) != 0
+        )
     cells = np.zeros(len(grid.cells), dtype=bool)
     for field in unknowns.fields:
         cells |= used[field.positions].any(axis=1)[field.space.dofmap.list].any(axis=1)

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from cutshape.optimise.connection import drop_islands, undo_cracks
+from cutshape.optimise.connection import drop_islands, pockets, undo_cracks
 from cutshape.optimise.direction import Direction, Plan
 from cutshape.optimise.method import Method
 from cutshape.optimise.model import Model, Point
@@ -50,6 +50,7 @@ class Trial:
         self._jumped = np.zeros(len(values), dtype=bool)
         if removal is not None:
             self._remove(removal)
+        self._fill_pockets()
         self._reach = plan.step if removal is None else max(plan.step, FULL_STEP)
         self._offset = np.zeros(len(plan.excess))
         self._settle()
@@ -80,6 +81,11 @@ class Trial:
         self._before = values.copy()
         self._clamp()
 
+    def _fill_pockets(self) -> None:
+        model, filled = self._model, pockets(self._model, self._start.phi)
+        model.phi.x.array[filled] = self._ceiling[filled] = -model.h[filled] / 2
+        self._floor[filled], self._jumped[filled] = -np.inf, True
+
     def _settle(self) -> None:
         model, plan, direction = self._model, self._plan, self._direction
         gradients = direction.gradients[1:]
@@ -90,7 +96,7 @@ class Trial:
             result[model.cheap] = model.excess(np.flatnonzero(model.cheap))
             return np.asarray(result)
 
-        for _ in range(3 if len(gradients) else 0):
+        for attempt in range(3 if len(gradients) else 0):
             missed = excess() - plan.excess
             if (np.where(model.equality, abs(missed), missed) <= 1e-6 * direction.per_cell).all():
                 break
@@ -98,6 +104,8 @@ class Trial:
             size = largest(model.comm, correction / model.h)
             model.phi.x.array[:] -= correction * min(1.0, self._reach / (size or 1.0))
             self._clamp()
+            if attempt == 0:  # later corrections are far smaller
+                self._fill_pockets()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Part of the load")
             self.point = model.evaluate()

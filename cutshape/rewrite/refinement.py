@@ -168,7 +168,9 @@ class Refinement(Rewriter):
         """Tags for subdomain data that is a list of (id, entities) pairs."""
         grid, kind, tag = self._coarse, term.integral_type(), term.subdomain_id()
         if kind not in ("cell", "exterior_facet"):
-            raise InputError(f"A list of {kind} entities cannot move to a finer mesh. Use MeshTags.")
+            raise InputError(
+                f"A list of {kind} entities cannot move to a finer mesh. Use MeshTags."
+            )
         entities = np.asarray(dict(term.subdomain_data()).get(tag, ()), dtype=np.int32).ravel()
         if kind == "exterior_facet":
             grid.mesh.topology.create_connectivity(grid.dim, grid.dim - 1)

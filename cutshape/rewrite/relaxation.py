@@ -96,7 +96,11 @@ class Relaxation(Rewriter):
     def _weight(self, law: str, inside: bool, stiffer: bool) -> Expr:
         """The weight of one phase. The softer phase gets what the stiffer one leaves."""
         rho = self.density if stiffer else 1 - self.density
-        laws = {"mass": rho, "stiffness": (1 - _LINEAR) * (rho + 1e-9) ** self.power + _LINEAR * rho, "stress": (rho + 1e-4) ** 3}
+        laws = {
+            "mass": rho,
+            "stiffness": (1 - _LINEAR) * (rho + 1e-9) ** self.power + _LINEAR * rho,
+            "stress": (rho + 1e-4) ** 3,
+        }
         weight = laws[law] if inside == stiffer else 1 - laws[law]
         return _VOID + weight if law == "stiffness" else weight
 
