@@ -76,7 +76,7 @@ def joining(grid: Grid, members: NDArray[np.bool_]) -> NDArray[np.bool_]:
     for dim in range(1, grid.dim + 1):
         simplices = grid.simplices(dim)
         marked = members[simplices]
-        count = sum(column.astype(np.int8) for column in marked.T)
+        count = marked.astype(np.int8) @ np.ones(dim + 1, dtype=np.int8)
         rows = np.flatnonzero(count >= dim)
         euler -= (-1) ** dim * grid.summed(simplices[rows][count[rows, None] - marked[rows] == dim])
     return np.asarray(euler > 1.5)

@@ -139,7 +139,7 @@ class Cloud:
         data: The columns that were given with them.
     """
 
-    def __init__(self, grid: Grid, points: Array, reach: Any, *data: Array) -> None:
+    def __init__(self, grid: Grid, points: Array, reach: Any, *data: NDArray[Any]) -> None:
         rows, margin = np.column_stack([points, *data]), largest(grid.comm, reach)
         if grid.comm.size > 1:
             own = grid.points

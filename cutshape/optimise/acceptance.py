@@ -13,7 +13,7 @@ _NOISE = 0.01
 """The loss that a step may bring. Stabilisation makes a functional jump as vertices change side."""
 _STRAY = 0.1
 """How many cells' motion a design that is not yet feasible may stray further from a constraint."""
-_ADRIFT = 0.02
+ADRIFT = 0.02
 """How much more of a load may lack a support."""
 GROW, SHRINK = 1.2, 0.7
 """The factors of the next step, after one that kept its promise and one that did not."""
@@ -91,7 +91,7 @@ class Judge:
         missed = model.violation(old.excess)
         allowed = missed + _STRAY * self._per_cell[1:] * (model.cheap | (missed <= self.slack))
         fault = ""
-        if (new.stranded > old.stranded + _ADRIFT).any():
+        if (new.stranded > old.stranded + ADRIFT).any():
             fault = "it cuts a load off from its supports"
         elif not feasible and (self.feasible or (model.violation(new.excess) > allowed).any()):
             fault = BREAKS

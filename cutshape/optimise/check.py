@@ -1,11 +1,12 @@
 """The last defence: the final design on a finer mesh, and whether it still carries its load."""
 
+import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
 import ufl
 
-from cutshape.errors import SolveError
+from cutshape.errors import InputError, SolveError
 from cutshape.geometry.measures import Domains
 from cutshape.optimise.model import Model, Point
 from cutshape.optimise.reanalysis import reanalyse
@@ -15,7 +16,10 @@ from cutshape.quadrature.rules import Array
 from cutshape.solve.linear import LinearProblem
 from cutshape.timing import timed
 
+UNSUPPORTED = 0.25
+"""The share of a load that a design may leave unsupported without complaint."""
 _AGREEMENT, _BROKEN = 0.10, 0.05
+"""By what share a value may differ from the reported one, and break a bound."""
 _MOST_CELLS = {1: 1_000_000, 2: 500_000}
 """The largest mesh that a check makes unasked, by its number of refinements."""
 
@@ -55,8 +59,8 @@ def affordable(model: Model, converged: bool) -> int:
 
 
 @timed("check", nested=False)
-def check(model: Model, sizes: Sizes, point: Point, refinements: int) -> Check:
-    """Re-analyse the design that phi holds. Collective."""
+def check(model: Model, sizes: Sizes, point: Point, refinements: int) -> Check | None:
+    """Re-analyse the design that phi holds, or warn if the problem cannot move. Collective."""
     reported = np.append(point.objective, point.values)
     where = f"On a mesh refined {'once' if refinements == 1 else 'twice'}"
     try:
@@ -64,6 +68,9 @@ def check(model: Model, sizes: Sizes, point: Point, refinements: int) -> Check:
     except SolveError as error:
         message = f"The result cannot be trusted. {where}, the design has no solution: {error}"
         return Check(np.nan, [np.nan] * len(point.values), False, refinements, message)
+    except (InputError, NotImplementedError) as error:
+        warnings.warn(f"The design was not checked. {error}", RuntimeWarning, stacklevel=6)
+        return None
 
     # A value of zero has no share to be within, so it is measured by a tenth of a cell's motion.
     floor = 0.1 * np.array([model.per_cell(f.gradient(model.phi).array) for f in model.functionals])
@@ -85,18 +92,20 @@ def check(model: Model, sizes: Sizes, point: Point, refinements: int) -> Check:
         unmet = model.violation(point.excess) > _BROKEN * np.abs(model.bound)
         remedy = "The run has not met its constraints." if not wrong.any() and unmet.any() else ""
         remedy = remedy or _remedy(model, sizes, point)
-        message = f"The check does not agree. {where}, {' and '.join(facts)}. {remedy}"
+        message = f"The check does not agree. {where}, {'; '.join(facts)}. {remedy}"
     return Check(float(true[0]), true[1:].tolist(), agrees, refinements, message)
 
 
 def _remedy(model: Model, sizes: Sizes, point: Point) -> str:
     """Blame members and gaps at the scale of a cell, if the interface has many."""
     limits, comm = sizes.limits(point.phi), model.comm
+    phases = limits.solid, limits.void
     areas, h = limits.solid.surface.samples.areas, limits.solid.surface.h
+    near = [phase.member & (phase.width < 2 * phase.surface.h) for phase in phases]
     whole = total(comm, areas) or 1.0
     thin, narrow = (
-        total(comm, p.surface.samples.areas[p.member & (p.width < 2 * p.surface.h)]) / whole
-        for p in (limits.solid, limits.void)
+        total(comm, phase.surface.samples.areas[found]) / whole
+        for phase, found in zip(phases, near, strict=True)
     )
     if max(thin, narrow) < 0.05:
         return (
@@ -109,6 +118,12 @@ def _remedy(model: Model, sizes: Sizes, point: Point) -> str:
         f"The likelier cause is {kind} under two cells across, along {max(thin, narrow):.0%} of "
         f"the interface: pass rules=[manufacturing.{rule}({size:.2g})], or use a finer mesh."
     )
+
+
+def unsupported(point: Point) -> str:
+    """In words, if much of a load acts on solid that floats."""
+    adrift = point.stranded.max(initial=0)
+    return f"{adrift:.0%} of a load is joined to no support" if adrift > UNSUPPORTED else ""
 
 
 def tractions(model: Model) -> Array:

@@ -107,7 +107,7 @@ class Layout:
 
         meeting = [
             brentq(excess, 0.01, 1, (row,), xtol=1e-12)
-            for row in np.flatnonzero(model.cheap)
+            for row in map(int, np.flatnonzero(model.cheap))
             if excess(0.01, row) * excess(1, row) < 0
             and (model.equality[row] or excess(1, row) > 0)
         ]

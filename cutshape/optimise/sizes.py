@@ -68,7 +68,7 @@ class Sizes:
             if rule.size < finest:
                 raise InputError(
                     f"{rule} is less than a cell: the finest of this mesh have edges of "
-                    f"{finest:.3g}. Use cells of {rule.size / 2:.3g} or less, or leave the rule out."
+                    f"{finest:.3g}. Use cells of {rule.size / 2:.3g} or less, or drop the rule."
                 )
             if rule.size > (extent.min() if isinstance(rule, MinThickness) else extent.max()):
                 raise InputError(
@@ -163,7 +163,7 @@ class Limits:
         return total(comm, areas[room < -0.25 * surface.h]) / (total(comm, areas) or 1.0)
 
     def bounds(self, step: float) -> tuple[Array, Array]:
-        """The least and the greatest shift. What is too narrow is widened at a share of the step."""
+        """The least and the greatest shift. What is too narrow widens by a share of the step."""
         solid, void = np.maximum(
             np.minimum(self.room, self._corners[::-1]), -_WIDENING * step * self.grid.spacing
         )

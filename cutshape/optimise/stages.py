@@ -1,24 +1,19 @@
 """The stages of a run: which come, and how one hands over to the next."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import brentq
 
 from cutshape.errors import InputError, SolveError
-from cutshape.optimise import refusals, start
-from cutshape.optimise.connection import drop_islands, undo_cracks, whole_contour
+from cutshape.optimise import handover, refusals, start
 from cutshape.optimise.layout import Layout
 from cutshape.optimise.method import Method, Outcome
 from cutshape.optimise.model import Model, Point
-from cutshape.optimise.removal import close_gaps
 from cutshape.optimise.sizes import Sizes
-from cutshape.parallel import anywhere, largest
+from cutshape.parallel import anywhere
 from cutshape.quadrature.rules import Array
 from cutshape.rewrite.relaxation import NoRelaxation
 
-_WIDER = (1.0, 1.05, 1.12, 1.25, 1.6, 2.5)
 _BACKING = 1.8
 """How deep, in cells, kept solid on the boundary is made: two layers of a regular mesh."""
 
@@ -56,19 +51,19 @@ class Stages:
     """Makes the stages of one run, each with its first point. Every method is collective."""
 
     def __init__(self, model: Model, sizes: Sizes, method: Method, layout: bool | None) -> None:
-        self._model, self._sizes, self._method, self._layout = model, sizes, method, layout
+        self.model, self.sizes, self.method, self._layout = model, sizes, method, layout
         self._guesses = [state.x.array.copy() for state in model.states]
-        self.given = model.kept
+        self._given = model.kept
 
     def check(self) -> None:
         """Refuse volumes that the kept regions or the rules exclude, and back the kept solid."""
-        model, thickness = self._model, self._sizes.asked[0]
-        if reason := refusals.out_of_reach(model, self.given):
+        model, thickness = self.model, self.sizes.asked[0]
+        if reason := refusals.out_of_reach(model, self._given):
             raise InputError(f"{reason} Change the target or the kept regions.")
-        if not self._method._keeps_sizes:
+        if not self.method._keeps_sizes:
             return
         depth = np.maximum(_BACKING * model.h * bool(model.problems), thickness - model.h)
-        kept = self.given.backed(model.grid, depth).rounded(model.grid, self._sizes.gap / 2)
+        kept = self._given.backed(model.grid, depth).rounded(model.grid, self.sizes.gap / 2)
         least = refusals.least_volume(model, thickness) if thickness else 0.0
         if not (reason := refusals.out_of_reach(model, kept, least)):
             model.kept = kept
@@ -79,9 +74,9 @@ class Stages:
 
     def first(self) -> tuple[Stage, Point]:
         """The stage that a new run begins with."""
-        model = self._model
+        model = self.model
         if not self._layout and not anywhere(
-            model.comm, (model.phi.x.array < 0) & ~self.given.void
+            model.comm, (model.phi.x.array < 0) & ~self._given.void
         ):
             raise InputError("The inside phase is empty: phi is nowhere negative. Check its sign.")
         full = start.fills(model)
@@ -106,87 +101,33 @@ class Stages:
 
     def layout(self) -> Layout:
         """The layout stage, with no state yet."""
-        return Layout(self._model, self._sizes)
+        return Layout(self.model, self.sizes)
 
     def sharp(self) -> Sharp:
         """The sharp stage, with a fresh state."""
-        return Sharp(self._model, self._sizes, self._method)
+        return Sharp(self.model, self.sizes, self.method)
 
     def sharpened(self, layout: Layout, point: Point) -> tuple[Sharp, Point]:
-        """The sharp stage, from the contour of a density.
-
-        A grey member may fall below the contour. The contour then widens until the loads hold.
-        """
-        model, free = self._model, ~self._model.kept.any
-        if largest(model.comm, point.phi[free]) + largest(model.comm, 1 - point.phi[free]) < 1.1:
-            return self._sharp_from(start.opened(model))  # a uniform density has no shape to offer
-        found = None
-        for share in _WIDER:
-            self._mend(
-                whole_contour(model, point.phi, layout.level(point, share)), exact=share == 1
-            )
-            try:
-                with warnings.catch_warnings():
-                    warnings.filterwarnings("ignore", "Part of the load")
-                    first = self._solved()
-            except SolveError:
-                continue
-            if first.stranded.max(initial=0) < 0.02:
-                found = found or first
-                bounds = ~model.equality & ~model.cheap
-                if (first.excess[bounds] <= 0).all() or model.cheap.any():
-                    return self.sharp(), first
-                if share > 1.2:
-                    break
-        if found is None:
-            return self._sharp_from(start.opened(model))
-        model.restore(found)
-        return self.sharp(), model.evaluate()
-
-    def _mend(self, values: Array, exact: bool) -> None:
-        """Put a contour into phi, less what the mesh cannot resolve, and on its volume."""
-        model = self._model
-        model.set(values)
-        self._method._prepare(model)
-        before = model.phi.x.array.copy()
-        close_gaps(model, self._sizes.limits(before))
-        undo_cracks(model.grid, model.phi.x.array, before)
-        drop_islands(model)
-        self._method._prepare(model)
-        mended = model.phi.x.array.copy()
-
-        def excess(offset: float, row: int) -> float:
-            model.set(mended + offset * model.h)
-            model.kept.clamp(model.phi.x.array)
-            undo_cracks(model.grid, model.phi.x.array, mended)
-            return float(model.excess(np.array([row]))[0])
-
-        for row in np.flatnonzero(model.cheap & exact):
-            if (model.equality[row] or excess(0, row) > 0) and excess(-0.3, row) * excess(
-                0.3, row
-            ) < 0:
-                root = brentq(excess, -0.3, 0.3, (row,), xtol=1e-10)
-                if excess(root + 1e-9, row) > 0:
-                    excess(root - 1e-9, row)
-                return
-        model.set(mended)
+        """The sharp stage, from the contour of a density, or as if there had been no layout."""
+        first = handover.contour(self.model, self.sizes, self.method, layout, point, self._solved)
+        return (self.sharp(), first) if first else self._sharp_from(start.opened(self.model))
 
     def resume(self, stage: Stage) -> list[str]:
         """Fit a loaded design to the kept regions, and say so if that changes it."""
-        model, values = self._model, self._model.phi.x.array
+        model, values = self.model, self.model.phi.x.array
         if isinstance(stage, Layout):
             kept = model.kept
             stage.state.variables = np.where(kept.any, kept.solid, stage.state.variables)
-        elif anywhere(model.comm, self.given.broken(values)):
-            self._method._prepare(model)
+        elif anywhere(model.comm, self._given.broken(values)):
+            self.method._prepare(model)
             return ["The kept regions have changed, and the design now follows them."]
         elif anywhere(model.comm, model.kept.broken(values)):  # saved with no backing
-            model.kept = self.given
+            model.kept = self._given
         return []
 
     def contoured(self, point: Point) -> Point:
         """The values of the contour in phi, or NaN if it cannot be solved. This is no step."""
-        model, count = self._model, self._model.effort.evaluations
+        model, count = self.model, self.model.effort.evaluations
         try:
             return self._solved()
         except SolveError:
@@ -196,12 +137,12 @@ class Stages:
 
     def _solved(self) -> Point:
         """Solve the cut problem from the user's first guesses, not from a density's states."""
-        for state, guess in zip(self._model.states, self._guesses, strict=True):
+        for state, guess in zip(self.model.states, self._guesses, strict=True):
             state.x.array[:] = guess
-        return self._model.evaluate()
+        return self.model.evaluate()
 
     def _sharp_from(self, values: Array) -> tuple[Sharp, Point]:
-        model = self._model
+        model = self.model
         model.set(values)
-        self._method._prepare(model)
+        self.method._prepare(model)
         return self.sharp(), self._solved()

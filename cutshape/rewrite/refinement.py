@@ -53,7 +53,8 @@ class Refinement(Rewriter):
 
         return self._once(old, make)
 
-    unknown = function
+    def unknown(self, function: fem.Function) -> fem.Function:
+        return self.function(function)
 
     def _at_vertices(self, function: fem.Function) -> Any:
         values = np.zeros(len(self._coarse.spacing))

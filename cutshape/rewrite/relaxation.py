@@ -44,6 +44,8 @@ class Relaxation(Rewriter):
         field: A P1 function from 0 (outside) to 1 (inside).
         slope: How steeply it is projected towards those ends (Wang, Lazarov and Sigmund 2011).
         density: The projected field, as a UFL expression.
+        power: That of the density, in a stiffness.
+        mixed: Whether both phases have a stiffness in some problem.
     """
 
     def __init__(self, phi: fem.Function) -> None:

@@ -1,0 +1,93 @@
+"""From the density of the layout stage to the first sharp design. Every function is collective."""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize import brentq
+
+from cutshape.errors import SolveError
+from cutshape.optimise.acceptance import ADRIFT
+from cutshape.optimise.connection import drop_islands, undo_cracks, whole_contour
+from cutshape.optimise.layout import Layout
+from cutshape.optimise.method import Method
+from cutshape.optimise.model import Model, Point
+from cutshape.optimise.removal import close_gaps
+from cutshape.optimise.sizes import Sizes
+from cutshape.parallel import largest
+
+_WIDER = (1.0, 1.05, 1.12, 1.25, 1.6, 2.5)
+"""The volumes of the contours to try, over that of the density."""
+_GENEROUS = 1.25
+"""The widest to try for the sake of a bound. The sharp stage does better from there."""
+_OFFSET = 0.3
+"""How far, in cells, a contour may be moved to meet a volume."""
+
+
+def contour(
+    model: Model,
+    sizes: Sizes,
+    method: Method,
+    layout: Layout,
+    density: Point,
+    solve: Callable[[], Point],
+) -> Point | None:
+    """Put the narrowest contour that carries the loads, and if it can meets the bounds, into phi.
+
+    Returns it solved, or None if there is none, or if the density is too even to have a shape.
+    """
+    free = density.phi[~model.kept.any]
+    if largest(model.comm, free) + largest(model.comm, 1 - free) < 1.1:
+        return None
+    found = None
+    for share in _WIDER:
+        model.set(whole_contour(model, density.phi, layout.level(density, share)))
+        _mend(model, sizes, method)
+        if share == 1:
+            _meet_volume(model)
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Part of the load")
+                first = solve()
+        except SolveError:
+            continue
+        if first.stranded.max(initial=0) < ADRIFT:
+            if model.cheap.any() or (first.excess[~model.equality] <= 0).all():
+                return first
+            found = found or first
+            if share >= _GENEROUS:
+                break
+    if found is None:
+        return None
+    model.restore(found)
+    return model.evaluate()
+
+
+def _mend(model: Model, sizes: Sizes, method: Method) -> None:
+    """Make phi a distance, less the gaps and islands that the mesh cannot resolve."""
+    method._prepare(model)
+    before = model.phi.x.array.copy()
+    close_gaps(model, sizes.limits(before))
+    undo_cracks(model.grid, model.phi.x.array, before)
+    drop_islands(model)
+    method._prepare(model)
+
+
+def _meet_volume(model: Model) -> None:
+    """Offset phi to meet the first constraint that is missed and needs no solve."""
+    start = model.phi.x.array.copy()
+
+    def excess(offset: float, row: int) -> float:
+        model.set(start + offset * model.h)
+        model.kept.clamp(model.phi.x.array)
+        undo_cracks(model.grid, model.phi.x.array, start)
+        return float(model.excess(np.array([row]))[0])
+
+    for row in map(int, np.flatnonzero(model.cheap)):
+        missed = model.equality[row] or excess(0, row) > 0
+        if missed and excess(-_OFFSET, row) * excess(_OFFSET, row) < 0:
+            root = brentq(excess, -_OFFSET, _OFFSET, (row,), xtol=1e-10)
+            if excess(root + 1e-9, row) > 0:  # end on the side where a bound holds
+                excess(root - 1e-9, row)
+            return
+    model.set(start)

@@ -1,0 +1,86 @@
+"""How far a run has got, and the checkpoint of that. Every method is collective."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from cutshape import timing
+from cutshape.errors import InputError
+from cutshape.optimise import checkpoint
+from cutshape.optimise.history import Iteration, changes, restored, stored
+from cutshape.optimise.method import Outcome
+from cutshape.optimise.model import Point
+from cutshape.optimise.output import Output
+from cutshape.optimise.stages import Stage, Stages
+from cutshape.quadrature.rules import Array
+
+
+@dataclass
+class Position:
+    """The last accepted design, and the way there.
+
+    Attributes:
+        point: That design, as its stage sees it.
+        design: Its level set.
+        stop: Why the run has ended, if it has.
+    """
+
+    stage: Stage
+    point: Point
+    design: Array
+    history: list[Iteration]
+    stop: Outcome
+
+    def solve_again(self, names: list[str]) -> bool:
+        """Follow a change of the inputs. If it matters, forget a stop, and return True."""
+        last, self.point = self.point, self.stage.evaluate()
+        self.design = self.stage.design(self.point)
+        was = replace(self.history[-1], objective=last.objective, constraints=last.values.tolist())
+        if changes([*self.history, was], self.point.objective, self.point.values.tolist(), names):
+            self.stop = Outcome(None)
+            self.stage.forget()
+            return True
+        return False
+
+    @timing.timed("output", nested=False)
+    def save(self, stages: Stages, output: Output) -> None:
+        """Write the checkpoint and the table of the history."""
+        model, (numbers, fields) = stages.model, self.stage.state.stored()
+        header = {
+            "method": type(stages.method).__name__,
+            "rows": model.rows(),
+            "evaluations": model.effort.evaluations,
+            "state": numbers,
+            "stop": {"reason": self.stop.reason, "converged": self.stop.converged},
+            "frames": list(output.frames.items()),
+        } | stored(self.history)
+        checkpoint.save(output.checkpoint, model.grid, header, {"phi": self.design} | fields)
+        output.table(self.history)
+
+    @classmethod
+    def load(cls, stages: Stages, output: Output) -> tuple[Self, list[str]]:
+        """The saved position, solved for again, and a line for each thing that has changed."""
+        model = stages.model
+        header, fields = checkpoint.load(output.checkpoint, model.grid)
+        history = restored(header)
+        instead = "To start a new problem from its design, use cutshape.load_design."
+        other = f"The checkpoint '{output.checkpoint}' is from a run with"
+        if header["method"] != type(stages.method).__name__:
+            raise InputError(f"{other} the method {header['method']}. {instead}")
+        theirs, ours = np.array(header["rows"]), np.array(model.rows())
+        if theirs.shape != ours.shape or not np.allclose(theirs, ours, rtol=1e-9, atol=0):
+            raise InputError(f"{other} other constraints or bounds. {instead}")
+        model.set(fields.pop("phi"))
+        stage = stages.layout() if history[-1].stage == "layout" else stages.sharp()
+        stage.state = stage.state.restored(header["state"] | fields)
+        news = stages.resume(stage)
+        point = stage.evaluate()
+        news += changes(history, point.objective, point.values.tolist(), model.names)
+        model.effort.evaluations, model.effort.krylov = header["evaluations"], 0
+        if news:
+            stage.forget()
+        stop = header["stop"] if header["stop"]["converged"] and not news else {}
+        output.frames = dict(header["frames"])
+        output.table(history)
+        return cls(stage, point, model.phi.x.array.copy(), history, Outcome(None, **stop)), news
