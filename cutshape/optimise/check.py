@@ -45,14 +45,15 @@ class Check:
 
 
 def affordable(model: Model, converged: bool) -> int:
-    """How many refinements cost no more solves than the run did. A small design gets one anyway."""
+    """How many refinements are cheap beside the run. A converged design gets one if it is small."""
     cells, factor = (
         model.grid.mesh.topology.index_map(model.grid.dim).size_global,
         2**model.grid.dim,
     )
     for refinements in (2, 1):
         growth = factor**refinements
-        cheap = 2 * growth <= model.effort.evaluations or (converged and refinements == 1)
+        solves = (2 if converged else 4) * growth
+        cheap = solves <= model.effort.evaluations or (converged and refinements == 1)
         if cheap and growth * cells <= _MOST_CELLS[refinements]:
             return refinements
     return 0

@@ -82,13 +82,14 @@ def restored(header: Mapping[str, Any]) -> list[Iteration]:
 
 
 def as_csv(history: Sequence[Iteration], names: Sequence[str]) -> bytes:
-    """The history as a table, with every digit."""
-    text = io.StringIO()
+    """The history as a table, with every digit. A run with two stages has a column for that."""
+    text, staged = io.StringIO(), history[0].stage == "layout"
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow([*COLUMNS[:2], *names, *COLUMNS[2:], "stage_" if "stage" in names else "stage"])
+    last = "stage_" if "stage" in names else "stage"
+    writer.writerow([*COLUMNS[:2], *names, *COLUMNS[2:], *[last] * staged])
     for record in history:
         row = [getattr(record, column) for column in COLUMNS]
-        writer.writerow([*row[:2], *record.constraints, *row[2:], record.stage])
+        writer.writerow([*row[:2], *record.constraints, *row[2:], *[record.stage] * staged])
     return text.getvalue().encode()
 
 

@@ -11,7 +11,7 @@ from cutshape.errors import SolveError
 from cutshape.levelset import Hilbertian, NodalUpdate, Redistance
 from cutshape.levelset.part import check_positive
 from cutshape.optimise import removal, stopping
-from cutshape.optimise.acceptance import BREAKS, SHRINK, Judge, Verdict
+from cutshape.optimise.acceptance import BREAKS, Judge, Verdict
 from cutshape.optimise.direction import PACE, Direction, Plan
 from cutshape.optimise.method import Method, Outcome
 from cutshape.optimise.model import Model, Point
@@ -26,7 +26,7 @@ _SHORTEST = 1 / 64
 """The shortest step, as a share of the longest."""
 _CORRECTIONS = 2
 """How many second-order corrections a trial may have."""
-_SPARE = 0.01
+_SPARE = 5e-4
 """The gain that a converged design may forgo by staying clear of a bound."""
 
 
@@ -139,7 +139,7 @@ class _Search:
                 return self._accept(trial, plan, verdict)
             step, carried = step / 2, 0 * carried
         model.restore(self._point)
-        if verdict.fault:
+        if verdict.fault and not stopping.steady(state.gains, self._method.tolerance):
             return Outcome(None, reason=f"even the shortest step fails: {verdict.fault}")
         if self._judge.feasible:
             return self._stop(Outcome(None), "no step lowers the objective")
@@ -181,7 +181,7 @@ class _Search:
         if state.hurry():
             return outcome
         if verdict.spare > _SPARE and plan.step > shortest:
-            state.step = max(SHRINK * plan.step, shortest)  # the margin shrinks with the step
+            state.step = max(plan.step / 2, shortest)  # the margin shrinks with the step
             return outcome
         if self._limits.shortfall > self._sizes.leeway and state.waited < stopping.PATIENCE:
             state.waited += 1

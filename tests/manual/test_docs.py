@@ -38,7 +38,8 @@ def test_links_lead_somewhere(page):
 
 def test_the_api_page_lists_every_public_name():
     text = (ROOT / "docs" / "api.md").read_text()
-    modules = (cutshape, cutshape.analytic, cutshape.levelset, cutshape.physics, cutshape.shapes)
+    parts = ("analytic", "levelset", "manufacturing", "physics", "shapes")
+    modules = (cutshape, *(getattr(cutshape, part) for part in parts))
     names = [name for module in modules for name in module.__all__]
     assert [name for name in names if not re.search(rf"`(cutshape\.)?{name}\b", text)] == []
 

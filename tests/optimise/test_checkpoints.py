@@ -101,7 +101,7 @@ def test_a_saved_design_starts_a_new_problem(folder):
     q = blob()
     q.phi.x.array[:] = load_design(folder, rectangle(20, 20)).x.array
     assert q.perimeter.value() == pytest.approx(last.objective, rel=1e-12)
-    assert steps(roundest(q, 0.3), 1)[-1].constraints[0] > 0.21
+    assert roundest(q, 0.3).run().constraints[0] == pytest.approx(0.3, rel=1e-4)
 
 
 @pytest.mark.mpi

@@ -58,15 +58,17 @@ def test_a_trial_that_cuts_off_the_load_is_rejected_and_undone():
     p, q = cantilever(), cantilever()
     result = stiffest(p, method=spoiling(sever, {0}), max_iterations=1).run()
     assert (result.iterations, result.evaluations) == (1, 3)
+    assert result.history[1].step == steps(stiffest(cantilever()), 1)[1].step / 2
     assert result.objective == pytest.approx(fresh_compliance(p), rel=1e-9)
-    stiffest(q, method=NullSpace(step=NullSpace().step / 2), max_iterations=1).run()
+    stiffest(q, method=NullSpace(step=result.history[1].step), max_iterations=1).run()
     np.testing.assert_allclose(nodal(p.phi), nodal(q.phi), atol=1e-9)
 
 
 def test_a_load_that_every_trial_cuts_off_stays_on_its_supports():
     p = cantilever()
     result = stiffest(p, method=spoiling(sever, range(2, 1000)), max_iterations=5).run()
-    assert result.iterations == 5
+    assert not result.converged and "cuts a load off" in result.reason
+    assert result.objective == pytest.approx(fresh_compliance(p), rel=1e-9)
     assert max(objectives(result)) < 2 * objectives(result)[0]
 
 

@@ -7,7 +7,8 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from dolfinx import mesh
+from basix.ufl import element, mixed_element
+from dolfinx import fem, mesh
 from problems import blob, rectangle, torsion
 
 import cutshape
@@ -75,6 +76,44 @@ def test_a_state_converges_to_that_of_the_shape():
     exact = 0.6**4 * (1 / 12 - 16 / np.pi**5 * (np.tanh(odd * np.pi / 2) / odd**5).sum())
     errors = [abs(reanalyse(build, coarse, refinements=n) / exact - 1) for n in (0, 2)]
     assert errors[1] < min(errors[0] / 8, 0.01)
+
+
+@pytest.mark.mpi3
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("mixed", [False, True])
+def test_a_plain_functional_moves_with_its_whole_problem(dim, mixed):
+    """It equals the same problem written on the fine mesh: tags, data, conditions and all."""
+
+    def build(phi):
+        msh, solid = phi.function_space.mesh, Cut(phi).inside
+        vector, scalar = (
+            element("P", msh.basix_cell(), 1, shape=(dim,)),
+            element("P", msh.basix_cell(), 2),
+        )
+        W = fem.functionspace(msh, mixed_element([vector, scalar]) if mixed else vector)
+        w, z, data = fem.Function(W), ufl.TestFunction(W), fem.Function(phi.function_space)
+        data.interpolate(lambda x: 1 + x[0] - x[1] / 2)
+        left = mesh.locate_entities_boundary(msh, dim - 1, lambda x: x[0] < 1e-9)
+        end = mesh.locate_entities_boundary(msh, dim - 1, lambda x: (x[0] > 0.99) & (x[1] < 0.51))
+        ds = solid.ds(3, subdomain_data=mesh.meshtags(msh, dim - 1, end, 3))
+        held = W.sub(1)
+        given = fem.Function(held.collapse()[0])
+        given.interpolate(lambda x: x[1])
+        dofs = fem.locate_dofs_topological((held, given.function_space), dim - 1, left)
+        F = (data * ufl.inner(ufl.grad(w), ufl.grad(z)) + ufl.inner(w, z)) * solid.dx
+        F += ufl.inner(ufl.jump(ufl.grad(w)), ufl.jump(ufl.grad(z))) / 100 * solid.dS_ghost
+        F += (w[0] ** 3 + w[1]) * z[0] * solid.dx - fem.Constant(msh, 2.0) * z[1] * ds
+        state = cutshape.NonlinearProblem(F, w, bcs=[fem.dirichletbc(given, dofs, held)])
+        return Functional(ufl.inner(w, w) * Cut(phi).dGamma, problems=[state]) ** 2
+
+    phi = cutshape.level_set(box(dim), lambda x: x[1] + x[2] / 5 - x[0] / 7 - 0.61)
+    plain, area = build(phi), Functional(1 * Cut(phi).inside.dx)
+    before, expected = plain.value(), reanalyse(build, phi, refinements=1)
+    assert abs(expected / before - 1) > 1e-4
+    assert reanalyse([plain, area], phi, refinements=1) == pytest.approx(
+        [expected, area.value()], rel=1e-7
+    )
+    assert plain.value() == before
 
 
 def test_bad_arguments_are_refused():
