@@ -70,16 +70,17 @@ def narrows(
 
     opposite = _opposite(cloud, p, n, radius + h / 2, h / 4)
     rows = np.flatnonzero(opposite >= 0)
-    chords, other = p[rows] - cloud.points[opposite[rows]], cloud.data[opposite[rows]]
+    other = cloud.data[opposite[rows]]
     wall, across = other[:, -1] > 0, other[:, : grid.dim]
-    chords[wall] = (chords * across).sum(axis=1, keepdims=True)[wall] * across[wall]
-    width, middle, room = np.zeros(len(p)), p.copy(), np.zeros(len(p))
-    width[rows] = np.linalg.norm(chords, axis=1)
-    middle[rows] -= chords / 2
+    width, room = np.zeros(len(p)), np.zeros(len(p))
+    # The ball that touches both tangent planes spans a plate or a rod, whichever chord was found.
+    height = ((cloud.points[opposite[rows]] - p[rows]) * across).sum(axis=1)
+    width[rows] = 2 * height / (1 - (n[rows] * across).sum(axis=1))
+    middle = p - width[:, None] / 2 * n
     least = size[rows] if at_wall is None else np.where(wall, at_wall[rows], size[rows])
     room[rows] = (width[rows] - least) / np.where(wall, 1, 2)
-    member = np.zeros(len(p), dtype=bool)
-    member[rows] = _imbalance(cloud, middle[rows], chords, width[rows] / 2 + h[rows]) < _CAPPED
+    member, axes = np.zeros(len(p), dtype=bool), np.where(wall[:, None], across, n[rows])
+    member[rows] = _imbalance(cloud, middle[rows], axes, width[rows] / 2 + h[rows]) < _CAPPED
 
     centres = p - radius[:, None] * n
     own = cloud if walls is None else Cloud(grid, p, reach)
@@ -117,10 +118,9 @@ def _opposite(cloud: Cloud, p: Array, n: Array, ball: Array, smallest: Array) ->
     return opposite
 
 
-def _imbalance(cloud: Cloud, centres: Array, chords: Array, radii: Array) -> Array:
-    """The length of the mean normal of the surface that encloses the middle of each chord."""
+def _imbalance(cloud: Cloud, centres: Array, axes: Array, radii: Array) -> Array:
+    """The length of the mean normal of the surface that encloses the middle of each member."""
     result, dim = np.zeros(len(centres)), centres.shape[1]
-    axes = chords / (np.linalg.norm(chords, axis=1, keepdims=True) + 1e-300)
     for pairs in cloud.pairs(centres, radii):
         normals, (areas, wall) = pairs.data[:, :dim], pairs.data[:, dim:].T
         # The face of a body that the member joins looks towards the centre, and caps nothing.

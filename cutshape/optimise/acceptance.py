@@ -13,6 +13,8 @@ _NOISE = 0.01
 """The loss that a step may bring. Stabilisation makes a functional jump as vertices change side."""
 _STRAY = 0.1
 """How many cells' motion a design that is not yet feasible may stray further from a constraint."""
+_REPAID = 6
+"""Within how many steps a jump must be made good."""
 ADRIFT = 0.02
 """How much more of a load may lack a support."""
 GROW, SHRINK = 1.2, 0.7
@@ -31,6 +33,7 @@ class Verdict:
         fault: What rules the trial out, whatever its gain.
         feasible: Whether it meets the constraints.
         spare: The gain to be had from the room that it leaves under the bounds that bind.
+        nearer: Whether it is nearer to the constraints than a design that misses them.
     """
 
     gain: float
@@ -39,11 +42,17 @@ class Verdict:
     fault: str
     feasible: bool
     spare: float = 0.0
+    nearer: bool = False
 
     @property
     def gains(self) -> bool:
         """Whether the gain will do. A loss that the least sizes force is no fault of the step."""
         return self.gain > 2 * min(self.promised, 0) - _NOISE
+
+    @property
+    def repays(self) -> bool:
+        """Whether it is worth a jump in the functionals, since a few such steps make that good."""
+        return self.nearer or self.gain + _REPAID * self.promised > 0
 
     def following(self, step: float) -> float:
         """The length of the next step."""
@@ -96,4 +105,8 @@ class Judge:
         elif not feasible and (self.feasible or (model.violation(new.excess) > allowed).any()):
             fault = BREAKS
         spare = float(weights[1:] @ np.where(model.equality, 0, np.maximum(-new.excess, 0)) / unit)
-        return Verdict(float(gain), float(promised), min(float(forced), 0), fault, feasible, spare)
+        nearer = (
+            not self.feasible and np.abs(weights[1:]) @ (missed - model.violation(new.excess)) > 0
+        )
+        gains = float(gain), float(promised), min(float(forced), 0)
+        return Verdict(*gains, fault, feasible, spare, bool(nearer))

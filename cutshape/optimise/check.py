@@ -44,19 +44,20 @@ class Check:
     message: str = field(repr=False)
 
 
-def affordable(model: Model, converged: bool) -> int:
-    """How many refinements are cheap beside the run. A converged design gets one if it is small."""
-    cells, factor = (
-        model.grid.mesh.topology.index_map(model.grid.dim).size_global,
-        2**model.grid.dim,
-    )
+def affordable(model: Model, converged: bool, asked: bool) -> int:
+    """How many refinements are cheap beside the run. A converged design gets one if it is small.
+
+    A check that is asked for is as fine as the size of the mesh allows.
+    """
+    dim = model.grid.dim
+    cells = model.grid.mesh.topology.index_map(dim).size_global
     for refinements in (2, 1):
-        growth = factor**refinements
+        growth = 2 ** (dim * refinements)
         solves = (2 if converged else 4) * growth
-        cheap = solves <= model.effort.evaluations or (converged and refinements == 1)
+        cheap = asked or solves <= model.effort.evaluations or (converged and refinements == 1)
         if cheap and growth * cells <= _MOST_CELLS[refinements]:
             return refinements
-    return 0
+    return int(asked)
 
 
 @timed("check", nested=False)

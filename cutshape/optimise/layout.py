@@ -88,7 +88,8 @@ class Layout:
         self.model = Model(objective, self._relaxation.field, constraints, sharp.kept, sharp.effort)
         delicate = sizes.peaks or self._relaxation.mixed
         self._schedule = _DELICATE if delicate else _PLANE if sharp.grid.dim == 2 else _SPACE
-        length = np.maximum(self._schedule.length * sharp.h, max(sizes.asked) / 4)
+        thickness, gap = sizes.asked  # a gap leaves members free to be thin, so it counts less
+        length = np.maximum(self._schedule.length * sharp.h, max(thickness / 4, gap / 6))
         self._filter = Filter(sharp, length)
         self._volume = self._relaxation.density * ufl.dx(degree=1)
         self.state = Densities()

@@ -132,18 +132,27 @@ class _Search:
             state.learn(proposal, pays)
             if pays:
                 return self._accept(trial, plan, verdict)
+        full = max(step, min(longest, FULL_STEP))
         while step >= _SHORTEST * longest:
             plan = self._plan(step, carried)
             trial, verdict = self._try(plan, None)
             if not verdict.fault and verdict.gains:
                 return self._accept(trial, plan, verdict)
             step, carried = step / 2, 0 * carried
+        fault, level = verdict.fault, stopping.steady(state.gains, self._method.tolerance)
+        if not fault and not (level and self._judge.feasible):
+            # A loss that no shortening removes is a jump of the discrete problem, so step over it.
+            plan = self._plan(full, carried)
+            trial, verdict = self._try(plan, None)
+            if not verdict.fault and verdict.repays:
+                return self._accept(trial, plan, verdict)
         model.restore(self._point)
-        if verdict.fault and not stopping.steady(state.gains, self._method.tolerance):
-            return Outcome(None, reason=f"even the shortest step fails: {verdict.fault}")
+        if fault and not level:
+            return self._stop(Outcome(None), f"even the shortest step fails: {fault}", False)
         if self._judge.feasible:
-            return self._stop(Outcome(None), "no step lowers the objective")
-        return Outcome(None, reason="no step improves the design, and a constraint is not met")
+            return self._stop(Outcome(None), "no step lowers the objective", True)
+        stuck = "no step improves the design, and a constraint is not met"
+        return self._stop(Outcome(None), stuck, False)
 
     def _plan(self, step: float, carried: Array) -> Plan:
         margin = np.where(self._model.equality, 0.0, self._judge.slack / 4 + self._misses * step)
@@ -186,9 +195,10 @@ class _Search:
         if self._limits.shortfall > self._sizes.leeway and state.waited < stopping.PATIENCE:
             state.waited += 1
             return outcome
-        return self._stop(outcome, "the objective has stopped falling")
+        return self._stop(outcome, "the objective has stopped falling", True)
 
-    def _stop(self, outcome: Outcome, reason: str) -> Outcome:
-        """Converge, unless the design that phi holds breaks a rule."""
-        broken = self._sizes.broken(self._model.phi.x.array)
-        return replace(outcome, reason=broken or reason, converged=not broken)
+    def _stop(self, outcome: Outcome, reason: str, converged: bool) -> Outcome:
+        """End the stage. A rule that the design in phi breaks is the likelier reason."""
+        if broken := self._sizes.broken(self._model.phi.x.array):
+            reason, converged = f"{broken}; the constraints may leave too little room for it", False
+        return replace(outcome, reason=reason, converged=converged)

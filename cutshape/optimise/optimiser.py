@@ -231,9 +231,10 @@ class Optimiser:
                 with timing.timed("output", nested=False):
                     self._output.finish(position.history)
             unmet, check = model.unmet(point) if solved and not converged else [], None
-            cheap = 0 if early or lost else checks.affordable(model, converged)
-            if solved and (cheap if self._check is None else self._check):
-                check = checks.check(model, self._stages.sizes, point, cheap or 1)
+            wanted = not (early or lost) if self._check is None else self._check
+            refinements = checks.affordable(model, converged, bool(self._check))
+            if solved and wanted and refinements:
+                check = checks.check(model, self._stages.sizes, point, refinements)
             position.stage.model.remember()
         timings = sum(model.comm.allgather(self._timings), Counter[str]())
         self._result = Result(

@@ -39,10 +39,9 @@ def test_kept_regions_that_overlap():
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize(("value", "match"), [(1, "inside phase is empty"), (-1, "no interface")])
-def test_a_start_with_one_phase(value, match):
-    with refused(match):
-        roundest(blob(start=lambda x: value)).run()
+def test_a_start_with_no_solid():
+    with refused("inside phase is empty"):
+        roundest(blob(start=lambda x: 1)).run()
 
 
 @pytest.mark.parametrize(

@@ -31,7 +31,7 @@ def test_a_vault_carries_its_own_weight_better_than_a_solid_one_of_that_weight_w
 
 
 def test_a_gripper_closes_its_jaw():
-    case = cases.gripper(20)
+    case = cases.gripper(30)
     solid = case["objective"].value()
     assert optimised(case, 0.05)[0] < -3 * abs(solid)
 
