@@ -37,7 +37,7 @@ def test_a_gripper_closes_its_jaw():
 
 
 def test_a_tree_cools_better_than_its_mixture_would():
-    """No mixture conducts better than the mean of its phases (Wiener), in all directions at once."""
+    """No even mixture conducts better than the mean of its phases (Wiener)."""
     case = cases.tree(40)
     uniform = case["objective"].value() / (0.25 + 0.75 * 0.01)
     assert optimised(case, 0.10)[0] < uniform
