@@ -7,6 +7,7 @@ python benchmarks/gallery.py wheel recipe designs demos
 import argparse
 import shutil
 
+from cases import CASES
 from matplotlib.figure import Figure
 from matplotlib.image import imread
 from runs import HERE, RESULTS, run
@@ -15,10 +16,11 @@ IMAGES = HERE.parent / "docs" / "images"
 
 
 def sheet(name, pictures):
-    figure = Figure(figsize=(12, 5.6), layout="constrained")
-    for panel, (title, path) in zip(figure.subplots(2, 3).flat, pictures.items(), strict=True):
+    rows = -(-len(pictures) // 3)
+    figure = Figure(figsize=(12, 2.8 * rows), layout="constrained")
+    for number, (title, path) in enumerate(pictures.items(), 1):
+        panel = figure.add_subplot(rows, 3, number, title=title)
         panel.imshow(imread(path))
-        panel.set_title(title)
         panel.set_axis_off()
     figure.savefig(IMAGES / name, dpi=100)
 
@@ -32,8 +34,8 @@ def recipe():
 
 
 def designs():
-    paths = sorted(RESULTS.parent.glob("designs/*/design.png"))
-    sheet("designs.png", {path.parent.name: path for path in paths})
+    folder = RESULTS.parent / "designs"
+    sheet("designs.png", {name: folder / name / "design.png" for name in CASES})
 
 
 def demos():

@@ -54,19 +54,21 @@ def recipe():
     as_good = (
         record["evaluations"]
         for record in reports["default"]["history"]
-        if record["objective"] <= goal["objective"] and record["constraints"][0] < 0.4 * 1.001
+        if record["stage"] == "sharp"
+        and record["objective"] <= goal["objective"]
+        and record["constraints"][0] < 0.4 * 1.001
     )
     print(f"The default is as stiff, on the volume target, after {next(as_good, 'no')} solves")
 
 
 def direct():
-    """Multigrid against SuperLU_DIST on a late design: iterations 41 to 45."""
+    """Multigrid against SuperLU_DIST on a late design: iterations 61 to 65."""
     options = ("wheel", "--size", 0.03, "--max-iterations")
-    run("late", 2, *options, 40)
+    run("late", 2, *options, 60)
     shutil.copytree(RESULTS / "late", RESULTS / "late-superlu", dirs_exist_ok=True)
     for name, petsc in (("late", ""), ("late-superlu", SUPERLU)):
-        report = run(name, 2, *options, 45, "--resume", petsc=petsc)
-        print(f"{name}: {seconds(report, first=41):.2f} s per iteration", flush=True)
+        report = run(name, 2, *options, 65, "--resume", petsc=petsc)
+        print(f"{name}: {seconds(report, first=61):.2f} s per iteration", flush=True)
 
 
 def ranks():

@@ -40,11 +40,16 @@ def describe(title: str, report: dict) -> None:
     """Print the size, the outcome and the cost of a run."""
     krylov = [record["krylov"] for record in report["history"]]
     phases = (f"{name} {time / len(krylov):.2f}" for name, time in report["timings"].items())
+    times = {}
+    for record in report["history"]:
+        times.setdefault(record["stage"], []).append(record["seconds"])
     print(
         f"{title}: {report['cells']:,} cells, {report['gigabytes']:.1f} GB",
         f"  {report['iterations']} iterations, {report['evaluations']} solves: {report['reason']}",
         f"  objective {report['objective']:.5g}, constraints {report['constraints']}",
-        f"  {seconds(report):.2f} s per iteration (median); means: {', '.join(phases)}",
+        f"  check: {report['check'] and report['check']['message']}",
+        *(f"  {stage}: {len(t)} records, median {median(t):.2f} s" for stage, t in times.items()),
+        f"  {sum(map(sum, times.values())):.0f} s in all; means: {', '.join(phases)}",
         f"  Krylov iterations: {min(krylov)} to {max(krylov)}, median {median(krylov):g}",
         sep="\n",
         flush=True,

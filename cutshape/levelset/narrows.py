@@ -18,8 +18,8 @@ _FACING = 0.5
 """A chord joins opposite faces if its cosine with both normals is above this."""
 _CAPPED = 0.25
 """Around a tip, the mean of the unit normals is longer than this. Along a member they cancel."""
-_FITS = 0.9
-"""A ball fits if this share of its radius is clear. The rest allows for the facets of a cut."""
+_FITS, _FACETS = 0.9, 0.25
+"""A ball fits if this share of its radius is clear, and all but so many cells: a cut has facets."""
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ def narrows(
 
     centres = p - radius[:, None] * n
     own = cloud if walls is None else Cloud(grid, p, reach)
-    fits = np.isinf(own.nearest(centres, _FITS * radius)[0])
+    fits = np.isinf(own.nearest(centres, np.maximum(_FITS * radius, radius - _FACETS * h))[0])
     balls = Cloud(grid, np.where(member[:, None], middle, centres)[fits | member], reach)
     rows, excess = np.flatnonzero(~fits & ~member), np.zeros(len(p))
     excess[rows] = np.clip(balls.nearest(p[rows], reach[rows])[0] - radius[rows], 0, h[rows])

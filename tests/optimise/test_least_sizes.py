@@ -37,9 +37,9 @@ def test_no_member_is_thinner_than_asked(free):
 
 def test_no_gap_is_narrower_than_asked(free):
     def narrow(solid):
-        return too_narrow(~np.pad(solid, 100), 0.9 * 0.25, PIXEL) * (~np.pad(solid, 100)).sum()
+        return too_narrow(~np.pad(solid, 100), 0.9 * 0.2, PIXEL) * (~np.pad(solid, 100)).sum()
 
-    case = cantilever(50, rules=[MinGap(0.25)])
+    case = cantilever(50, rules=[MinGap(0.2)])
     result = Optimiser(**case).run()
     assert result.converged and result.objective < 1.08 * free[0]
     assert narrow(picture(case["phi"], PIXEL)) < 0.01 * free[1].sum() < narrow(free[1])
