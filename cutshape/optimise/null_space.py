@@ -128,7 +128,9 @@ class _Search:
         if proposal is not None:
             plan = self._plan(max(step, min(longest, FULL_STEP / 2)), carried)
             trial, verdict = self._try(plan, proposal)
-            pays = not verdict.fault and verdict.gain > 0
+            pays = not verdict.fault and (
+                verdict.gains if proposal.unresolved else verdict.gain > 0
+            )
             state.learn(proposal, pays)
             if pays:
                 return self._accept(trial, plan, verdict)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from cutshape.geometry.grid import Grid
 from cutshape.geometry.pieces import vertex_pieces
 from cutshape.levelset.samples import Cloud
 from cutshape.optimise.connection import undo_cracks
@@ -44,6 +45,15 @@ class Removal:
     pressure: Array
     single: bool
 
+    @property
+    def unresolved(self) -> bool:
+        """Whether it takes out threads, whose worth the solve overrates."""
+        return anywhere(self.limits.grid.comm, self._threads)
+
+    @property
+    def _threads(self) -> Mask:
+        return np.asarray(self.vertices & (self.pressure < 0) & self.limits.threads)
+
     def apply(self, values: Array) -> None:
         """Cut the members and fill the gaps, in place."""
         grid = self.limits.grid
@@ -51,13 +61,20 @@ class Removal:
             chosen, h = self.vertices & (sign * self.pressure < 0), phase.surface.h
             rows = phase.member & (phase.surface.sampled(chosen) > 0.5)
             radii = np.maximum(phase.width + h, sign * _CLEAR * h)[rows] / 2
-            reach = largest(grid.comm, radii + h[rows])
-            balls = Cloud(grid, phase.middle[rows], reach, radii)
-            distance, row = balls.nearest(grid.points, np.full(len(values), reach))
-            near = np.isfinite(distance)
-            depth = balls.data[row[near], 0] - distance[near]
-            values[near] = sign * np.maximum(sign * values[near], depth)
+            _carve(grid, values, sign, phase.middle[rows], radii, h[rows])
+        h = grid.spacing[self._threads]
+        _carve(grid, values, 1, grid.points[self._threads], _CLEAR * h / 2, h)
         values[:] = grid.shared(values)
+
+
+def _carve(grid: Grid, values: Array, sign: int, centres: Array, radii: Array, h: Array) -> None:
+    """Take balls out of the solid, in place, or with a sign of -1 out of the void."""
+    reach = largest(grid.comm, radii + h)
+    balls = Cloud(grid, centres, reach, radii)
+    distance, row = balls.nearest(grid.points, np.full(len(values), reach))
+    near = np.isfinite(distance)
+    depth = balls.data[row[near], 0] - distance[near]
+    values[near] = sign * np.maximum(sign * values[near], depth)
 
 
 def close_gaps(model: Model, limits: Limits) -> None:

@@ -130,20 +130,34 @@ class Limits:
     @cached_property
     def room(self) -> Array:
         """How far the solid and the void may recede, shape (2, vertices). Often infinity."""
+        return np.array([np.minimum(self._members[0], self._necks), self._members[1]])
+
+    @cached_property
+    def threads(self) -> Mask:
+        """The vertices of solid so far below a cell that it is not even measured as a member."""
+        return np.asarray((self._necks < 0) & np.isinf(self._members[0]))
+
+    @cached_property
+    def _members(self) -> Array:
+        """The room that the members and the gaps leave."""
         room = np.full((2, len(self.values)), np.inf)
         for row, phase in zip(room, (self.solid, self.void), strict=True):
             share = phase.surface.nodal(phase.member)
             np.divide(
                 phase.surface.nodal(phase.member * phase.room), share, row, where=share > 0.25
             )
-        solid = self.values < 0
-        neck = solid & joining(self.grid, solid)
-        room[0, neck] = np.minimum(room[0], -self.values - _NECK * self.grid.spacing)[neck]
         return room
 
     @cached_property
+    def _necks(self) -> Array:
+        """The room of the vertices at which two parts of the solid meet."""
+        solid = self.values < 0
+        depth = -self.values - _NECK * self.grid.spacing
+        return np.where(solid & joining(self.grid, solid), depth, np.inf)
+
+    @cached_property
     def _corners(self) -> Array:
-        """Likewise, how far each may advance at a corner that no ball fits in."""
+        """How far the solid and the void may advance at a corner that no ball fits in."""
         excess = np.array([phase.surface.nodal(phase.excess) for phase in (self.solid, self.void)])
         excess[0] *= self.rounded
         allowed = _CORNER * self.grid.spacing

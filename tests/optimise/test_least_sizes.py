@@ -115,3 +115,23 @@ def test_kept_solid_on_the_boundary_is_backed_by_a_layer():
     steps(Optimiser(**p.posed), 0)
     x = p.phi.function_space.tabulate_dof_coordinates().T
     assert (p.phi.x.array[(x[0] > 1.94) & (abs(x[1] - 0.5) < 0.16)] < 0).all()
+
+
+@pytest.mark.mpi
+def test_a_thread_of_single_vertices_goes_though_the_mesh_overrates_it():
+    """A flow is held back by each solid vertex, however small its solid. So is this objective."""
+    msh = mesh.create_unit_cube(MPI.COMM_WORLD, 10, 10, 10)
+    slab = shapes.box([-1, -1, -1], [2, 2, 0.205])
+    loop = np.array([[3, 5, 3], [3, 5, 4], [4, 5, 5], [5, 5, 5], [5, 5, 4], [5, 5, 3]]) / 10
+
+    def start(x):
+        on_loop = np.isclose(x.T[:, None], loop).all(axis=2).any(axis=1)
+        return np.where(on_loop, -0.01, np.minimum(x[2] - 0.205, 0.1))
+
+    phi = cutshape.level_set(msh, start)
+    high = ufl.And(phi < 0, ufl.SpatialCoordinate(msh)[2] > 0.25)
+    vertices = ufl.conditional(high, 1, 0) * ufl.dx(scheme="vertex", degree=1)
+    objective = Functional(1 * cutshape.Cut(phi).inside.dx - 0.6 * vertices)
+    assert np.isclose(cutshape.assemble_scalar(vertices), len(loop) * 0.1**3)
+    Optimiser(objective, phi, keep_solid=slab, max_iterations=8, check=False).run()
+    assert cutshape.assemble_scalar(vertices) == 0
