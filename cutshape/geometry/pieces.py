@@ -67,18 +67,16 @@ def vertex_pieces(grid: Grid, members: NDArray[np.bool_]) -> Pieces:
     return Pieces(grid.comm, graph, grid.shared)
 
 
-def joining(grid: Grid, members: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """The vertices whose marked neighbours lie on separate sides. Collective.
+def joining(grid: Grid, members: NDArray[np.bool_], marked: bool) -> NDArray[np.bool_]:
+    """The marked, or the unmarked, vertices whose marked neighbours lie on separate sides.
 
-    There, the marked part of the vertex's link has an Euler characteristic above 1.
+    There, the marked part of the vertex's link has an Euler characteristic above 1. Collective.
     """
-    euler = np.zeros(len(members))
+    euler, flags = np.zeros(len(members)), members.astype(np.int8)
     for dim in range(1, grid.dim + 1):
         simplices = grid.simplices(dim)
-        marked = members[simplices]
-        count = marked.astype(np.int8) @ np.ones(dim + 1, dtype=np.int8)
-        rows = np.flatnonzero(count >= dim)
-        euler -= (-1) ** dim * grid.summed(simplices[rows][count[rows, None] - marked[rows] == dim])
+        rows = simplices.compress(sum(flags.take(simplices).T) == dim + marked, axis=0)
+        euler -= (-1) ** dim * grid.summed(rows[members.take(rows) == marked])
     return np.asarray(euler > 1.5)
 
 

@@ -20,7 +20,7 @@ _LEVELS = 12
 
 def cracks(grid: Grid, values: Array) -> Mask:
     """The void vertices that touch the solid on separate sides, which their unknowns glue."""
-    return np.asarray(joining(grid, values < 0) & (values >= 0))
+    return joining(grid, values < 0, marked=False)
 
 
 def undo_cracks(grid: Grid, values: Array, before: Array) -> None:

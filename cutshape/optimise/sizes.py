@@ -151,9 +151,8 @@ class Limits:
     @cached_property
     def _necks(self) -> Array:
         """The room of the vertices at which two parts of the solid meet."""
-        solid = self.values < 0
         depth = -self.values - _NECK * self.grid.spacing
-        return np.where(solid & joining(self.grid, solid), depth, np.inf)
+        return np.where(joining(self.grid, self.values < 0, marked=True), depth, np.inf)
 
     @cached_property
     def _corners(self) -> Array:
