@@ -93,6 +93,11 @@ class Solver:
         size = largest(self.system.comm, load)
         result, failure = self._attempt(load, guess, transpose, size)
         chosen = set(_CHOICES) & set(self._given)
+        if "INDEFINITE_PC" in failure and not chosen:
+            # Chebyshev smoothing rests on an estimate of the spectrum, which can fall short.
+            self._release()
+            self._options = self._options | recipes.GAUSS_SEIDEL | self._given
+            result, failure = self._attempt(load, guess, transpose, size)
         if failure and not chosen and self._options.get("pc_type") not in _FACTORISATIONS:
             message = f"The iterative solve for {name} failed: {failure}. Solving directly instead."
             warnings.warn(message, RuntimeWarning, stacklevel=2)

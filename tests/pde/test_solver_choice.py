@@ -137,6 +137,20 @@ def test_a_failed_iterative_solve_is_reported_and_done_directly(monkeypatch):
     assert_close(solution.x.array[phase.cut.phi.x.array < 0], 1.0, 1e-9)
 
 
+@pytest.mark.mpi
+@pytest.mark.parametrize(("kind", "dim", "n"), [(Heat, 2, 48), (Solid, 3, 8)])
+def test_an_indefinite_multigrid_cycle_costs_no_direct_solve(kind, dim, n, monkeypatch):
+    """The smoother is told to take half of its estimate of the largest eigenvalue."""
+    cut = cut_box(dim, n, holed(dim))
+    reference = directly(kind(cut))
+    make_large(monkeypatch)
+    options = {"mg_levels_ksp_chebyshev_esteig": "0,0.05,0,0.5", "pc_gamg_use_sa_esteig": False}
+    options["pc_gamg_coarse_eq_limit"] = 100
+    with pytest.raises(SolveError, match="INDEFINITE_PC"):
+        objective(kind(cut, petsc_options=options | {"ksp_type": "cg"})).value()
+    assert compare(kind(cut, petsc_options=options), reference)["fallbacks"] == 0
+
+
 def test_a_large_problem_of_unknown_structure_is_solved_directly(monkeypatch):
     make_large(monkeypatch)
     phase = cut_box(2, 8, holed(2)).inside
