@@ -34,20 +34,21 @@ def undo_cracks(grid: Grid, values: Array, before: Array) -> None:
         values[undone] = before[undone]
 
 
+def pinholes(model: Model, values: Array) -> Mask:
+    """The enclosed holes that no cell fits in."""
+    grid, void = model.grid, values >= 0
+    large = void & ((values > model.h) | grid.on_boundary | model.kept.void)
+    return np.asarray(void & ~vertex_pieces(grid, void).reaching(large))
+
+
 def pockets(model: Model, before: Array) -> Mask:
-    """The holes in phi that a move has pinched off a larger void, and that no cell fits in."""
-    grid = model.grid
-
-    def small(values: Array) -> Mask:
-        void = values >= 0
-        large = void & ((values > model.h) | grid.on_boundary | model.kept.void)
-        return np.asarray(void & ~vertex_pieces(grid, void).reaching(large))
-
-    found = small(model.phi.x.array)
+    """The `pinholes` in phi that a move has pinched off a larger void."""
+    found = pinholes(model, model.phi.x.array)
     if not anywhere(model.comm, found):
         return found
-    old = found & (small(before) | (before > model.h))  # a hole that only shrinks is no pocket
-    return np.asarray(found & ~vertex_pieces(grid, found).reaching(old))
+    # A hole that only shrinks is no pocket.
+    old = found & (pinholes(model, before) | (before > model.h))
+    return np.asarray(found & ~vertex_pieces(model.grid, found).reaching(old))
 
 
 def whole_contour(model: Model, field: Array, level: float) -> Array:
@@ -62,8 +63,8 @@ def whole_contour(model: Model, field: Array, level: float) -> Array:
         if len(before):
             undo_cracks(grid, values, before)
     void = values >= 0
-    pinholes = grid.summed(grid.edges[:, void[grid.edges].all(axis=0)]) == 0
-    held = np.where(void, pinholes, field < level) & ~model.kept.any
+    alone = grid.summed(grid.edges[:, void[grid.edges].all(axis=0)]) == 0
+    held = np.where(void, alone, field < level) & ~model.kept.any
     return np.where(held, -0.1 * model.h, values)
 
 

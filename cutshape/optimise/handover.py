@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 
 from cutshape.errors import SolveError
 from cutshape.optimise.acceptance import ADRIFT
-from cutshape.optimise.connection import drop_islands, undo_cracks, whole_contour
+from cutshape.optimise.connection import drop_islands, pinholes, undo_cracks, whole_contour
 from cutshape.optimise.layout import Layout
 from cutshape.optimise.method import Method
 from cutshape.optimise.model import Model, Point
@@ -64,11 +64,13 @@ def contour(
 
 
 def _mend(model: Model, sizes: Sizes, method: Method) -> None:
-    """Make phi a distance, less the gaps and islands that the mesh cannot resolve."""
+    """Make phi a distance, less the gaps, holes and islands that the mesh cannot resolve."""
     method._prepare(model)
     before = model.phi.x.array.copy()
     close_gaps(model, sizes.limits(before))
     undo_cracks(model.grid, model.phi.x.array, before)
+    filled = pinholes(model, model.phi.x.array)
+    model.phi.x.array[filled] = -model.h[filled] / 2
     drop_islands(model)
     method._prepare(model)
 

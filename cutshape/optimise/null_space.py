@@ -158,7 +158,7 @@ class _Search:
 
     def _plan(self, step: float, carried: Array) -> Plan:
         margin = np.where(self._model.equality, 0.0, self._judge.slack / 4 + self._misses * step)
-        carried = carried + min(step / FULL_STEP, 1) * self._limits.ripples
+        carried = carried + self._sizes.flattening * min(step / FULL_STEP, 1) * self._limits.ripples
         return self._direction.plan(step, carried, margin, *self._limits.bounds(step))
 
     def _try(self, plan: Plan, proposal: removal.Removal | None) -> tuple[Trial, Verdict]:

@@ -53,6 +53,8 @@ class Sizes:
         peaks: Whether a functional grows so fast with the state that its peaks set it.
         gap: The least gap at each vertex.
         leeway: The share of the interface below its least size that is not worth more steps.
+        flattening: The factor on `Limits.ripples` in a full step. A ripple is a notch, so it
+            spoils a peak more than it does a mean.
     """
 
     def __init__(self, model: Model, rules: Sequence[Rule]) -> None:
@@ -83,6 +85,7 @@ class Sizes:
         powers = (growth(t.integrand(), i.states) for i in integrals for t in i.form.integrals())
         self.peaks, self.leeway = any(p >= 3 for p in powers), 0.0 if rules else 0.03
         self._cells = _RESOLVED_PEAKS if self.peaks else _RESOLVED
+        self.flattening = 2.0 if self.peaks else 1.0
         self.gap = np.maximum(self._cells[1] * model.h, self.asked[1])
 
     @timed("least sizes")
