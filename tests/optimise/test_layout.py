@@ -14,7 +14,7 @@ from problems import blob, nodal, objectives, roundest, steps
 
 import cutshape
 from cutshape import Constraint, Functional, Optimiser, shapes
-from cutshape.optimise import asymptotes
+from cutshape.optimise import asymptotes, handover
 
 comm = MPI.COMM_WORLD
 
@@ -159,3 +159,20 @@ def test_a_run_resumes_in_either_stage_on_other_ranks(folder):
     np.testing.assert_allclose(objectives(result), objectives(whole)[: sharp + 4], rtol=1e-6)
     rows = csv.DictReader((folder / "history.csv").read_text().splitlines())
     assert [row["stage"] for row in rows] == ["layout"] * sharp + ["sharp"] * 4
+
+
+@pytest.mark.mpi
+def test_the_handover_fills_pinholes_and_leaves_a_true_hole():
+    """The least gap would blow a pinhole up, through the members around it."""
+    pricks = np.array([[3, 4], [4, 15], [5, 15], [15, 3], [16, 4]]) / 20
+
+    def start(x):
+        pricked = np.isclose(x[:2].T[:, None], pricks).all(axis=2).any(axis=1)
+        return np.where(pricked, 1e-4, 0.21 - np.hypot(x[0] - 0.6, x[1] - 0.6))
+
+    p = blob(start=start)
+    stages = roundest(p, 0.8)._stages
+    handover._mend(stages.model, stages.sizes, stages.method)
+    x = p.phi.function_space.tabulate_dof_coordinates()
+    assert (p.phi.x.array[np.hypot(x[:, 0] - 0.6, x[:, 1] - 0.6) > 0.22] < 0).all()
+    assert p.area.value() == pytest.approx(1 - np.pi * 0.21**2, rel=5e-3)
