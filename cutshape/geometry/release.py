@@ -6,15 +6,15 @@ from itertools import count
 
 from ufl.corealg.dag_traverser import DAGTraverser
 
-_PERIOD = 32
+_PERIOD = 12
 _calls = count(1)
 
 
 def release_meshes() -> None:
     """Call for each new grid: now and then it frees the dead ones.
 
-    A cut mesh holds about ten of MPICH's 2,048 communicators, and its objects refer to each
-    other, so it waits for a full collection, which Python seldom starts.
+    A cut mesh with its problems holds about thirty of MPICH's 2,048 communicators. Its objects
+    refer to each other, so it waits for a full collection, which Python seldom starts.
     """
     if next(_calls) % _PERIOD == 0:
         _forget_traversers(DAGTraverser)
