@@ -21,7 +21,8 @@ from cutshape.derivatives.hessian import assemble_hessian
 from cutshape.derivatives.lagrangian import Lagrangian
 from cutshape.errors import InputError, SolveError
 from cutshape.parallel import anywhere, total
-from cutshape.quadrature.rules import Array, double_precision
+from cutshape.quadrature.rules import Array
+from cutshape.quadrature.scope import double_precision
 from cutshape.solve.problem import Problem
 
 type Formula = Callable[[Mapping[Lagrangian, Any]], Any]

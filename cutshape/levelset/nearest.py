@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from cutshape.quadrature.rules import Array, double_precision
+from cutshape.quadrature.rules import Array
+from cutshape.quadrature.scope import double_precision
 
 _CHUNK = {2: 2048, 3: 16384}
 

@@ -5,7 +5,6 @@ to its degree the rule equals the sub-cell rule.
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 from math import comb
@@ -19,17 +18,11 @@ from numpy.typing import NDArray
 from cutshape.quadrature.clipping import clip
 from cutshape.quadrature.moments import Moments, volume_rates
 from cutshape.quadrature.reference import gauss_rule
+from cutshape.quadrature.scope import double_precision
 
 type Array = NDArray[np.float64]
 
 _GRAZING = 1e-5
-
-
-@contextmanager
-def double_precision() -> Iterator[None]:
-    """Run JAX in float64 on the CPU, whatever the user's settings are."""
-    with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
-        yield
 
 
 @dataclass(frozen=True)
