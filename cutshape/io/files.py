@@ -1,19 +1,24 @@
 """Output paths, and files that appear whole or not at all."""
 
 import os
-from collections.abc import Iterator
+import zlib
+from collections import deque
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
 from numpy.typing import NDArray
 
 from cutshape.errors import InputError
-from cutshape.parallel import on_root, together
+from cutshape.parallel import together
 
 type PathLike = str | os.PathLike[str]
+
+_CHUNK = 1 << 24
 
 
 def with_suffix(path: PathLike, suffix: str, *replaced: str, kept: tuple[str, ...] = ()) -> Path:
@@ -53,27 +58,62 @@ def writing(path: Path) -> Iterator[Path]:
 
 def write_whole(path: Path, data: bytes) -> None:
     """Replace a file in one step, on this rank."""
+    write_chunks(path, [data])
+
+
+def write_chunks(path: Path, chunks: Iterable[Any]) -> None:
+    """Write a draft, and let it replace the file once it has been read back from the disk."""
     with writing(path) as draft:
-        draft.write_bytes(data)
+        written = 0, 0
+        with draft.open("wb") as file:
+            for chunk in chunks:
+                written = written[0] + file.write(chunk), zlib.crc32(chunk, written[1])
+            file.flush()
+            os.fsync(file.fileno())
+        if _stored(draft) != written:
+            raise OSError("what was read back is not what was written, so nothing was replaced")
         draft.replace(path)
 
 
 def write_in_parts(comm: MPI.Comm, path: Path, header: bytes, rows: NDArray[Any]) -> None:
-    """Replace a file in one step with a header and then each rank's rows. Collective."""
-    doing, offset = f"Writing '{path}'", sum(comm.allgather(rows.nbytes)[: comm.rank])
+    """Replace a file in one step with a header and then each rank's rows. Collective.
 
-    def begin() -> int:
-        with writing(path) as draft:
-            return draft.write_bytes(header)
+    Rank 0 writes it all, a chunk at a time. A network file system may round writes to whole
+    pages, so that neighbouring ranges from two machines overwrite each other.
+    """
+    mine = np.ascontiguousarray(rows).reshape(-1).view(np.uint8)
+    sizes = comm.allgather(len(mine))
 
-    def finish() -> None:
-        with writing(path) as draft:
-            draft.replace(path)
+    def chunks() -> Iterator[Any]:
+        yield from (header, mine)
+        for rank in range(1, comm.size):
+            for start in range(0, sizes[rank], _CHUNK):
+                chunk = np.empty(min(_CHUNK, sizes[rank] - start), dtype=np.uint8)
+                comm.Recv(chunk, rank)
+                yield chunk
 
-    offset += on_root(comm, doing, begin, InputError)
-    with together(comm, doing, InputError), writing(path) as draft, draft.open("r+b") as file:
-        file.seek(offset)
-        file.write(rows.tobytes())
-        file.flush()
-        os.fsync(file.fileno())
-    on_root(comm, doing, finish, InputError)
+    failure, arriving = None, chunks()
+    if comm.rank == 0:
+        try:
+            write_chunks(path, arriving)
+        except Exception as error:
+            failure = error
+            deque(arriving, maxlen=0)  # the other ranks are still waiting to send
+    else:
+        for start in range(0, len(mine), _CHUNK):
+            comm.Ssend(mine[start : start + _CHUNK], 0)
+    with together(comm, f"Writing '{path}'", InputError):
+        if failure is not None:
+            raise failure
+
+
+def _stored(path: Path) -> tuple[int, int]:
+    """The size and the CRC-32 of a file: of the disk's copy, if the system can drop its own."""
+    size = checksum = 0
+    with path.open("rb") as file:
+        with suppress(AttributeError, OSError):
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        for _ in range(0, os.fstat(file.fileno()).st_size, _CHUNK):
+            chunk = file.read(_CHUNK)
+            size, checksum = size + len(chunk), zlib.crc32(chunk, checksum)
+    return size, checksum
