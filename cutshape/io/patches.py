@@ -1,5 +1,6 @@
 """This rank's part of a phase, or of its surface, as oriented simplices."""
 
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,9 @@ from cutshape.geometry.cut import Phase
 from cutshape.geometry.grid import facet_vertices
 from cutshape.geometry.state import CutState
 from cutshape.quadrature.subdivision import subdivide
+
+_NEAR = 1e-6
+"""Within this fraction of an edge, a crossing counts as on the vertex."""
 
 
 class Patch(NamedTuple):
@@ -81,6 +85,29 @@ def skin(state: CutState, inside: bool) -> Patch:
     return surface(state, inside) if state.grid.dim == 3 else body(state, inside)
 
 
+def collapsed(state: CutState, patch: Patch) -> Patch:
+    """Put the crossings that lie on a vertex there, and drop what that flattens. Collective."""
+    cells = state.grid.cells[state.cut]
+    sizes = np.abs(state.values[cells])
+    # A value that is negligible in all its cut cells becomes zero, which keeps faces matched.
+    matters = state.grid.summed(cells, sizes > _NEAR * sizes.max(axis=1, keepdims=True)) > 0
+    fractions = _fractions(np.where(matters, state.values, 0), patch.ends)
+    local, ends = patch.local.copy(), patch.ends.copy()
+    at_first, at_second = fractions <= _NEAR, fractions >= 1 - _NEAR
+    for pairs in (local, ends):
+        pairs[at_first, 1] = pairs[at_first, 0]
+        pairs[at_second, 0] = pairs[at_second, 1]
+    fractions[at_first | at_second] = 0
+
+    # A simplex is flat if some k of its corners lie among fewer than k vertices of the cell.
+    spans = (1 << local[..., 0]) | (1 << local[..., 1])
+    kept, corners = np.ones(len(spans), dtype=bool), range(spans.shape[1])
+    for k in range(2, len(corners) + 1):
+        for some in combinations(corners, k):
+            kept &= np.bitwise_count(np.bitwise_or.reduce(spans[:, some], axis=1)) >= k
+    return Patch(patch.cells[kept], local[kept], ends[kept], fractions[kept])
+
+
 def normals(triangles: NDArray[np.float64]) -> NDArray[np.float64]:
     """Unit normals of triangles, shape (n, 3, 3); zero for those without area."""
     return unit(np.cross(triangles[:, 1] - triangles[:, 0], triangles[:, 2] - triangles[:, 0]))
@@ -121,6 +148,9 @@ def _clipped(
     for pairs in (local, ends):
         pairs[flipped, :2] = pairs[flipped, 1::-1]
 
-    near, far = state.values[ends[..., 0]], state.values[ends[..., 1]]
-    fractions = np.divide(near, near - far, out=np.zeros_like(near), where=near != far)
-    return Patch(cells, local, ends, fractions)
+    return Patch(cells, local, ends, _fractions(state.values, ends))
+
+
+def _fractions(values: NDArray[np.float64], ends: NDArray[np.int32]) -> NDArray[np.float64]:
+    near, far = values[ends[..., 0]], values[ends[..., 1]]
+    return np.asarray(np.divide(near, near - far, out=np.zeros_like(near), where=near != far))

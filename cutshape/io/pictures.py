@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from cutshape.geometry.cut import Phase
 from cutshape.io import scene
 from cutshape.io.files import PathLike, with_suffix, write_whole
+from cutshape.io.names import as_label
 from cutshape.io.patches import current_state, skin
 from cutshape.io.raster import rasterise
 from cutshape.io.sampling import sample
@@ -140,7 +141,8 @@ def _figure(
     axes.set_axis_off()
     if limits is not None:
         bar = figure.add_axes(((wide + 0.3) / width, 0.15, 0.14 / width, 0.7))
-        figure.colorbar(ScalarMappable(Normalize(*limits), "viridis"), cax=bar, label=label)
+        figure.colorbar(ScalarMappable(Normalize(*limits), "viridis"), cax=bar)
+        bar.yaxis.label.update(as_label(label))
         bar.tick_params(labelsize=9)
         bar.ticklabel_format(axis="y", scilimits=(-2, 4))
         bar.yaxis.set_offset_position("left")

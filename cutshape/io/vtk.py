@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 from mpi4py import MPI
 
@@ -15,7 +16,8 @@ from cutshape.errors import InputError
 from cutshape.geometry.cut import Phase
 from cutshape.io import vtu
 from cutshape.io.files import PathLike, with_suffix, write_whole
-from cutshape.io.patches import Patch, body, current_state, skin
+from cutshape.io.names import printable, unused
+from cutshape.io.patches import Patch, body, collapsed, current_state, skin
 from cutshape.io.sampling import sample
 from cutshape.parallel import on_root, together
 
@@ -39,7 +41,7 @@ def write_vtk(path: PathLike, phase: Phase, functions: Any = ()) -> Path:
     state = current_state(phase)
     grid = state.grid
     target = _target(path, grid.comm)
-    patch = body(state, phase._inside)
+    patch = collapsed(state, body(state, phase._inside))
     at_corners, on_cells = {}, {}
     for name, field in _named(functions).items():
         values = _padded(sample(field, grid.mesh, patch, f"the field {name!r}"), grid.dim)
@@ -65,7 +67,7 @@ def write_surface(path: PathLike, phase: Phase) -> Path:
     """
     state = current_state(phase)
     target = _target(path, state.grid.comm)
-    patch = skin(state, phase._inside)
+    patch = collapsed(state, skin(state, phase._inside))
     first, cells = patch.merged()
     points = _points(patch, first, state.grid.points).astype(np.float32)
     return _write(target, state.grid.comm, cells, {"Points": {"Points": points}})
@@ -93,22 +95,30 @@ def write_series(path: PathLike, frames: Iterable[tuple[float, PathLike]], comm:
     return target
 
 
+def is_whole(path: Path) -> bool:
+    """Whether a ``.vtu`` file is there, or a ``.pvtu`` file and all its pieces. On this rank."""
+    if path.suffix != ".pvtu":
+        return path.is_file()
+    try:
+        pieces = ElementTree.parse(path).iter("Piece")
+    except (OSError, ElementTree.ParseError):
+        return False
+    return all((path.parent / piece.get("Source", "")).is_file() for piece in pieces)
+
+
 def _target(path: PathLike, comm: MPI.Comm) -> Path:
     return with_suffix(path, ".vtu" if comm.size == 1 else ".pvtu", ".vtu", ".pvtu", ".vtk")
 
 
 def _named(functions: Any) -> dict[str, Any]:
     if isinstance(functions, Mapping):
-        return {str(name): field for name, field in functions.items()}
-    several = isinstance(functions, Iterable) and not hasattr(functions, "ufl_shape")
+        pairs = list(functions.items())
+    else:
+        several = isinstance(functions, Iterable) and not hasattr(functions, "ufl_shape")
+        pairs = [(getattr(f, "name", "f"), f) for f in (functions if several else [functions])]
     named: dict[str, Any] = {}
-    for field in functions if several else [functions]:
-        name = stem = getattr(field, "name", "f")
-        count = 1
-        while name in named:
-            count += 1
-            name = f"{stem}_{count}"
-        named[name] = field
+    for name, field in pairs:
+        named[unused(printable(str(name)) or "f", named)] = field
     return named
 
 

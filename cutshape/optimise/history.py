@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from cutshape.io.names import as_cell, on_one_line
 from cutshape.optimise.check import Check
 
 
@@ -86,7 +87,11 @@ def as_csv(history: Sequence[Iteration], names: Sequence[str]) -> bytes:
     text, staged = io.StringIO(), history[0].stage == "layout"
     writer = csv.writer(text, lineterminator="\n")
     last = "stage_" if "stage" in names else "stage"
-    writer.writerow([*COLUMNS[:2], *names, *COLUMNS[2:], *[last] * staged])
+    titles = [*COLUMNS[:2], *map(as_cell, names), *COLUMNS[2:], *[last] * staged]
+    # Some spreadsheets also end a cell at these, and would evaluate what follows.
+    quoted = any(mark in name for name in names for mark in ";\t\r")
+    quoting = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_ALL)
+    (quoting if quoted else writer).writerow(titles)
     for record in history:
         row = [getattr(record, column) for column in COLUMNS]
         writer.writerow([*row[:2], *record.constraints, *row[2:], *[record.stage] * staged])
@@ -100,7 +105,7 @@ def progress(record: Iteration, names: Sequence[str], elapsed: float) -> str:
     return "  ".join(
         [
             f"iteration {record.iteration:3d}",
-            *(f"{name} {value:<#9.6g}" for name, value in values),
+            *(f"{on_one_line(name)} {value:<#9.6g}" for name, value in values),
             f"step {record.step:.2f}",
             f"{record.seconds:5.2f} s/it",
             f"elapsed {minutes // 60}:{minutes % 60:02d}:{seconds:02d}",

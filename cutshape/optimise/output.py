@@ -1,5 +1,6 @@
 """The output folder of a run."""
 
+import io
 import os
 import re
 from itertools import count
@@ -10,8 +11,9 @@ from cutshape.assembly.forms import cuts_of
 from cutshape.errors import InputError
 from cutshape.geometry.cut import Cut
 from cutshape.io.files import PathLike, write_whole, writing
+from cutshape.io.names import as_label, unused
 from cutshape.io.pictures import plot
-from cutshape.io.vtk import write_series, write_surface, write_vtk
+from cutshape.io.vtk import is_whole, write_series, write_surface, write_vtk
 from cutshape.optimise import checkpoint
 from cutshape.optimise.history import Iteration, as_csv
 from cutshape.optimise.model import Model
@@ -31,7 +33,7 @@ class Output:
             raise InputError(f"output must be the path of a folder, not {folder!r}.")
         self.folder, self._model = Path(folder).expanduser(), model
         self.checkpoint = self.folder / checkpoint.FILE_NAME
-        self.frames: dict[int, str] = {}
+        self._frames: dict[int, str] = {}
         forms = (form for i in model.objective._integrals for form in i.forms if not form.empty())
         cuts = [cut for form in forms for cut in cuts_of(form) if cut.phi is model.phi]
         self._phase = (cuts[0] if cuts else Cut(model.phi)).inside
@@ -68,12 +70,31 @@ class Output:
         moved: Path | None = self._on_root(move)
         return moved
 
+    @property
+    def frames(self) -> dict[int, str]:
+        """The file of each frame, by iteration. Setting it drops those that are gone."""
+        return self._frames
+
+    @frames.setter
+    def frames(self, frames: dict[int, str]) -> None:
+        self._frames = frames
+        self._forget_missing()
+        self._list_frames()
+
     def frame(self, iteration: int) -> None:
         """Add the current design to the time series."""
-        if iteration not in self.frames:
+        self._forget_missing()
+        if iteration not in self._frames:
             path = write_surface(self.folder / "frames" / f"{iteration:05d}", self._phase)
-            self.frames[iteration] = path.name
-        listed = [(float(i), self.folder / "frames" / name) for i, name in self.frames.items()]
+            self._frames[iteration] = path.name
+        self._list_frames()
+
+    def _forget_missing(self) -> None:
+        frames, folder = self._frames.items(), self.folder / "frames"
+        self._frames = self._on_root(lambda: {i: n for i, n in frames if is_whole(folder / n)})
+
+    def _list_frames(self) -> None:
+        listed = [(float(i), self.folder / "frames" / name) for i, name in self._frames.items()]
         write_series(self.folder / "series.pvd", listed, self._model.comm)
 
     def table(self, history: list[Iteration]) -> None:
@@ -90,7 +111,7 @@ class Output:
             for k, part in enumerate(parts):
                 element = part.ufl_element()
                 if not element.is_mixed and not element.is_quadrature:
-                    fields[name if part is state else f"{name}_{k}"] = part
+                    fields[unused(name if part is state else f"{name}_{k}", fields)] = part
         self.frame(history[-1].iteration)
         self._on_root(self._remove_design)
         write_vtk(self.folder / "design", self._phase, fields)
@@ -112,7 +133,7 @@ class Output:
         series = zip(*([record.objective, *record.constraints] for record in history), strict=True)
         for panel, name, values in zip(axes, ["objective", *model.names], series, strict=True):
             panel.plot([record.iteration for record in history], values, marker=".", markersize=3)
-            panel.set_ylabel(name, parse_math=False)
+            panel.yaxis.label.update(as_label(name))
             panel.grid(alpha=0.3)
             if min(values) > 0 and max(values) > 20 * min(values):
                 panel.set_yscale("log")
@@ -122,4 +143,5 @@ class Output:
             shades = [panel.axvspan(0, relaxed - 0.5, color="0.9", zorder=0) for panel in axes]
             axes[0].legend(shades[:1], ["layout stage"])
         axes[-1].set_xlabel("iteration")
-        figure.savefig(self.folder / "history.png", dpi=110)
+        figure.savefig(picture := io.BytesIO(), format="png", dpi=110)
+        write_whole(self.folder / "history.png", picture.getvalue())

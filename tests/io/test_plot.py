@@ -153,3 +153,11 @@ def test_the_name_of_a_file_chooses_its_format(name, start, folder):
     phi = level_set(mesh.create_unit_square(MPI.COMM_WORLD, 2, 2), lambda x: x[0] - 0.4)
     plot(Cut(phi).inside, path=folder / name)
     assert (folder / name).read_bytes().startswith(start)
+
+
+def test_a_name_is_not_read_as_mathematics(folder):
+    cut = square(lambda x: x[0] - 0.4)
+    cut.phi.name = "cost $ per_kg_$"
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        plot(cut.inside, cut.phi, path=folder / "a.svg")
+    assert ">cost $ per_kg_$<" in (folder / "a.svg").read_text()

@@ -166,3 +166,45 @@ def test_refusals_name_the_remedy(folder):
             write_vtk(folder / path, cut.inside, fields)
     with pytest.raises(InputError, match="Cannot write"):
         write_series(folder / "file" / "a", [], COMM)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("noise", [0, 1e-16, 1e-9])
+def test_an_interface_through_vertices_leaves_a_mesh_to_solve_on(folder, dim, noise):
+    """Below x + y = 1 or above it: half of the box, with no flat cell and no hidden face."""
+    cut = Cut(level_set(box(dim), lambda x: np.round(x[0] + x[1] - 1, 9)))
+    x = cut.phi.function_space.tabulate_dof_coordinates()
+    cut.phi.x.array[:] += noise * np.sin(x @ [91, 57, 33])
+    for name in ("inside", "outside"):
+        found = pieces(write_vtk(folder / name, getattr(cut, name), cut.phi))
+        volumes = np.concatenate([sizes(piece, dim) for piece in found])
+        assert volumes.min() > 1e-4
+        assert volumes.sum() == pytest.approx(0.5, abs=1e-12 + 10 * noise)
+        for piece in found:
+            assert len(np.unique(piece.points.round(6), axis=0)) == len(piece.points)
+            plane = piece.points[:, :2].sum(axis=1) - 1
+            assert piece.point_data["phi"] == pytest.approx(plane, abs=1e-8)
+        corners = np.concatenate([piece.points[piece.cells[0].data] for piece in found])
+        faces = np.concatenate([np.delete(corners, i, axis=1) for i in range(dim + 1)])
+        _, first, count = np.unique(faces.sum(axis=1).round(7), True, False, True, axis=0)
+        sides = (faces[:, 1:] - faces[:, :1])[first[count == 1]]
+        outer = np.sqrt(np.linalg.det(sides @ sides.swapaxes(1, 2))).sum() / (dim - 1)
+        assert outer == pytest.approx(dim + np.sqrt(2))
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_any_mix_of_zeros_and_rounding_errors_gives_the_volume_of_the_cut(folder, dim):
+    cut, rng = corner(dim), np.random.default_rng(COMM.rank)
+    cut.phi.x.array[:] = rng.choice([-1, -0.3, -1e-17, 0, 2e-17, 0.6], len(cut.phi.x.array))
+    for name in ("inside", "outside"):
+        phase = getattr(cut, name)
+        volumes = np.concatenate([sizes(p, dim) for p in pieces(write_vtk(folder / name, phase))])
+        assert volumes.min() > 1e-6
+        assert volumes.sum() == pytest.approx(COMM.allreduce(phase.quadrature(0).weights.sum()))
+
+
+def test_names_stay_text(folder):
+    cut = corner(2)
+    fields = dict.fromkeys(["a\0b", "a\\x00b", "]]><!-- &amp;\n\t", "\udcff"], cut.phi)
+    for piece in pieces(write_vtk(folder / "a&<b>", cut.inside, fields)):
+        assert list(piece.point_data) == ["a\\x00b", "a\\x00b_2", "]]><!-- &amp;\n\t", "\\udcff"]

@@ -2,6 +2,7 @@
 
 import csv
 import re
+import shutil
 from xml.etree import ElementTree
 
 from mpi4py import MPI
@@ -100,3 +101,38 @@ def test_a_run_goes_on_after_a_write_has_failed(folder):
     with pytest.raises(cutshape.CutShapeError, match=r"Cannot write.*00002"):
         optimiser.run()
     assert objectives(optimiser.run()) == objectives(roundest(blob(), max_iterations=3).run())
+
+
+def test_names_stay_text_and_keep_their_columns_through_a_resume(folder):
+    names = ["=1+1", " -x", "cost $ per_kg_$", 'a;@b,"c"\nd']
+    for count in (0, 1):
+        p = blob()
+        bounds = [cutshape.Constraint(k * p.area, upper=k, name=n) for k, n in enumerate(names, 1)]
+        options = {"output": folder, "resume": True, "max_iterations": count}
+        result = roundest(p, constraints=bounds, **options).run()
+    with (folder / "history.csv").open(newline="") as file:
+        rows = list(csv.DictReader(file))
+    titles = ["'=1+1", "' -x", *names[2:]]
+    assert [[float(row[t]) for t in titles] for row in rows] == [
+        record.constraints for record in result.history
+    ]
+    assert len(rows) == 2
+
+
+@pytest.mark.mpi
+def test_the_series_lists_only_frames_that_are_there(folder):
+    def listed():
+        frames = list(ElementTree.parse(folder / "series.pvd").iter("DataSet"))
+        assert all(area_of(folder / frame.get("file")) > 0 for frame in frames)
+        comm.barrier()
+        return [float(frame.get("timestep")) for frame in frames]
+
+    steps(roundest(blob(), output=folder), 1)
+    if comm.rank == 0:
+        shutil.rmtree(folder / "frames")
+    steps(roundest(blob(), output=folder, resume=True), 1)
+    assert listed() == [2, 3]
+    if comm.rank == 0:
+        min(folder.glob("frames/00002*.vtu")).unlink()
+    steps(roundest(blob(), output=folder, resume=True), 0)
+    assert listed() == [3, 4]
