@@ -4,6 +4,8 @@ from copy import copy
 from typing import Any
 
 import numpy as np
+from dolfinx.io.gmsh import PhysicalGroup
+from dolfinx.mesh import MeshTags
 from numpy.typing import NDArray
 
 from cutshape.errors import InputError
@@ -75,6 +77,7 @@ class Kept:
 def _marked(grid: Grid, region: Any, what: str) -> NDArray[np.bool_]:
     if region is None:
         return np.zeros(len(grid.spacing), dtype=bool)
+    _refuse_groups(grid, region, what)
     if isinstance(region, list | tuple) and any(map(callable, region)):
         raise InputError(f"{what} takes one marker or shape. Join several with shapes.union.")
     if callable(region):
@@ -90,3 +93,22 @@ def _marked(grid: Grid, region: Any, what: str) -> NDArray[np.bool_]:
             f"{grid.box[1].tolist()}. Widen the region, or refine the mesh."
         )
     return marked
+
+
+def _refuse_groups(grid: Grid, region: Any, what: str) -> None:
+    """A group is a pair of numbers, which would pass for the indices of two cells."""
+    for item in [region, *(region if isinstance(region, list | tuple) else ())]:
+        if isinstance(item, MeshTags):
+            raise InputError(f"{what} takes cells, not MeshTags. Pass cell_tags.find(tag).")
+        if isinstance(item, PhysicalGroup):
+            tags = ("cell", "facet", "ridge", "peak")[max(grid.dim - item.dim, 0)]
+            cells = f"data.{tags}_tags.find({item.tag})"
+            if item.dim < grid.dim:
+                cells = (
+                    "the cells that touch it, dolfinx.mesh.compute_incident_entities("
+                    f"data.mesh.topology, {cells}, {item.dim}, {grid.dim})"
+                )
+            raise InputError(
+                f"{what} takes cells, and a physical group holds only its dimension and its tag. "
+                f"With data from read_mesh, pass {cells}."
+            )
