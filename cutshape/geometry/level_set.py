@@ -1,5 +1,6 @@
 """Making and checking level sets."""
 
+import zlib
 from collections.abc import Callable
 from typing import Any
 
@@ -9,10 +10,13 @@ from dolfinx.mesh import CellType, Mesh
 from numpy.typing import NDArray
 
 from cutshape.errors import InputError
-from cutshape.geometry.grid import Grid
+from cutshape.geometry.grid import Grid, facet_vertices
 from cutshape.parallel import anywhere, together
 
 type Marker = Callable[[NDArray[np.float64]], Any]
+
+_CHUNK = 100_000
+_ROUNDING = 32 * np.finfo(float).eps
 
 
 def level_set(mesh: Mesh, f: Marker | None = None) -> fem.Function:
@@ -53,7 +57,10 @@ def at_vertices(grid: Grid, f: Marker, what: str) -> NDArray[np.float64]:
 
 
 def check_level_set(phi: Any) -> None:
-    """Refuse anything but a real, continuous, piecewise linear function on simplices."""
+    """Refuse anything but a real, continuous, piecewise linear function on simplices.
+
+    Collective.
+    """
     if not isinstance(phi, fem.Function):
         raise InputError(
             f"A level set is a dolfinx.fem.Function, not {type(phi).__name__}. "
@@ -77,6 +84,36 @@ def check_finite(phi: fem.Function) -> None:
         raise InputError("The level set has NaN or infinite values. Every value must be finite.")
 
 
+def check_cells(points: NDArray[np.float64], cells: NDArray[Any]) -> None:
+    """Refuse a cell whose height is lost in the rounding of its coordinates. On this rank."""
+    dim = points.shape[1]
+    if not np.isfinite(points).all():
+        raise InputError("The mesh has NaN or infinite coordinates. Mesh it again.")
+    for start in range(0, len(cells), _CHUNK):
+        corners = points[cells[start : start + _CHUNK]]
+        scaled = corners / np.abs(corners).max(axis=(1, 2), keepdims=True, initial=1e-300)
+        sizes = np.abs(np.linalg.det(scaled[:, 1:] - scaled[:, :1]))
+        small = np.flatnonzero(sizes <= 12 * _ROUNDING)  # no facet of a scaled cell exceeds 12
+        facets = scaled[small][:, facet_vertices(dim)]
+        sides = facets[:, :, 1:] - facets[:, :, :1]
+        spans = sides[:, :, 0] if dim == 2 else np.cross(sides[:, :, 0], sides[:, :, 1])
+        bases = np.linalg.norm(spans, axis=2).max(axis=1)
+        longest = np.abs(sides).max(axis=(1, 2, 3))
+        flat = (sizes[small] <= _ROUNDING * bases) | (bases <= _ROUNDING * longest ** (dim - 2))
+        if flat.any():
+            cell = corners[small[flat][0]]
+            raise InputError(
+                f"The mesh has a flat cell, of zero {('area', 'volume')[dim - 2]}, near "
+                f"{place(cell.mean(axis=0))}: its corners are {', '.join(map(place, cell))}. "
+                "No gradient exists in it. Remove it, or mesh that region again."
+            )
+
+
+def place(point: NDArray[np.float64]) -> str:
+    """A point, for a message."""
+    return f"({', '.join(f'{x + 0.0:.7g}' for x in point)})"
+
+
 def _check_mesh(mesh: Any) -> None:
     if not isinstance(mesh, Mesh):
         raise InputError(
@@ -98,3 +135,9 @@ def _check_mesh(mesh: Any) -> None:
             "Triangles with a z coordinate cannot be cut. Load a flat mesh with "
             "cutshape.read_mesh, or create it with gdim=2."
         )
+    x = mesh.geometry.x
+    checksum = zlib.crc32(x)  # the coordinates may have moved since the last look
+    if anywhere(mesh.comm, getattr(mesh, "_cutshape_checked", None) != checksum):
+        with together(mesh.comm, "Checking the mesh", InputError):
+            check_cells(x[:, : mesh.geometry.dim], mesh.geometry.dofmaps[0])
+        mesh._cutshape_checked = checksum

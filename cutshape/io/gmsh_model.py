@@ -5,7 +5,10 @@ cutshape, so that the process starts without MPI or DOLFINx.
 """
 
 import pickle
+import resource
 import sys
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,11 +19,14 @@ UNTAGGED = np.iinfo(np.int32).min
 type Block = tuple[str, NDArray[Any], Any]
 """A cell name, rows of node numbers with the vertices first, and a tag for all or for each."""
 
-type Contents = tuple[NDArray[np.float64], list[Block], dict[str, tuple[int, int]], int]
-"""Points, blocks, (dimension, tag) by group name, and the model's dimension (0 if unknown)."""
+type Group = tuple[str, int, int]
+"""A name, a dimension and a tag."""
+
+type Model = tuple[NDArray[np.float64], list[Block], list[Group], int]
+"""Points, blocks, groups, and the dimension of the geometry (0 if unknown)."""
 
 
-def from_model(model: Any) -> Contents:
+def from_model(model: Any) -> Model:
     """Read the current model. An entity in several groups gives one block for each."""
     numbers, coordinates, _ = model.mesh.getNodes(returnParametricCoord=False)
     order = np.argsort(numbers)
@@ -34,23 +40,30 @@ def from_model(model: Any) -> Contents:
             name, _, _, width, _, _ = model.mesh.getElementProperties(kind)
             rows = nodes.astype(np.int64) - 1 if consecutive else np.searchsorted(numbers, nodes)
             blocks += [(name, rows.reshape(-1, width), tag) for tag in tags or [UNTAGGED]]
-    groups = {model.getPhysicalName(*group): group for group in model.getPhysicalGroups()}
+    groups = [(model.getPhysicalName(*group), *group) for group in model.getPhysicalGroups()]
     return coordinates.reshape(-1, 3)[order], blocks, groups, model.getDimension()
 
 
-def from_meshio(mesh: Any) -> Contents:
-    """Read a `meshio.Mesh`, tagged by its physical groups or else by its first integer field."""
-    whole = [name for name, parts in mesh.cell_data.items() if parts[0].dtype.kind in "iu"]
-    if "gmsh:physical" in mesh.cell_data:
-        tags = [np.where(part == 0, UNTAGGED, part) for part in mesh.cell_data["gmsh:physical"]]
-    else:
-        tags = mesh.cell_data[whole[0]] if whole else [np.array(UNTAGGED)] * len(mesh.cells)
+def _from_meshio(path: str) -> Model:
+    import meshio
+
+    mesh = meshio.gmsh.read(path)
+    tags = [np.where(part == 0, UNTAGGED, abs(part)) for part in mesh.cell_data["gmsh:physical"]]
     blocks = [(cells.type, cells.data, tag) for cells, tag in zip(mesh.cells, tags, strict=True)]
-    groups = {name: (int(dim), int(tag)) for name, (tag, dim) in mesh.field_data.items()}
-    return mesh.points, blocks, groups, 0
+    return mesh.points, blocks, [], 0
 
 
-def _from_file(path: str, version: str) -> Contents:
+def _cap_memory(path: str) -> None:
+    """Let no wrong number in a file ask for more memory than the file could fill."""
+    with suppress(OSError, ValueError):  # no /proc, or a lower cap already
+        used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+        cap = used + 2**29 + 200 * Path(path).stat().st_size
+        soft, hard = resource.getrlimit(resource.RLIMIT_AS)
+        if soft == resource.RLIM_INFINITY or cap < soft:
+            resource.setrlimit(resource.RLIMIT_AS, (cap, hard))
+
+
+def _from_file(path: str, tagging: str) -> Model:
     try:
         import gmsh
     except (ImportError, OSError) as error:
@@ -61,18 +74,19 @@ def _from_file(path: str, version: str) -> Contents:
         )
     gmsh.initialize(readConfigFiles=False)
     gmsh.option.setNumber("General.Terminal", 0)
+    _cap_memory(path)
     try:
         gmsh.merge(path)
+        model = gmsh.model
+        most = max(
+            (len(model.getPhysicalGroupsForEntity(*e)) for e in model.getEntities()), default=0
+        )
+        # Format 2 tags single elements, and Gmsh spreads each tag over the element's whole entity.
+        spread = {"by entity": False, "by element": most > 1, "by element, or not at all": most > 0}
+        return _from_meshio(path) if spread[tagging] else from_model(model)
     except Exception as error:
-        sys.exit(f"The file is damaged ({error}). Save it again from Gmsh.")
-    model = gmsh.model
-    shared = any(len(model.getPhysicalGroupsForEntity(*e)) > 1 for e in model.getEntities())
-    if not (shared and version.startswith("2")):
-        return from_model(model)
-    # Format 2 tags single elements, and Gmsh spreads each tag over the element's whole entity.
-    import meshio
-
-    return from_meshio(meshio.gmsh.read(path))
+        reason = " ".join(str(error).split()) or type(error).__name__
+        sys.exit(f"The file is damaged ({reason}). Save it again from Gmsh.")
 
 
 if __name__ == "__main__":

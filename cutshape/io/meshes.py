@@ -1,8 +1,9 @@
 """Reading a mesh with its tags, and spreading it over the ranks."""
 
 import os
+import warnings
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 from mpi4py import MPI
 
@@ -14,12 +15,19 @@ from dolfinx.io import distribute_entity_data
 from dolfinx.io.gmsh import MeshData, PhysicalGroup
 
 from cutshape.errors import InputError
-from cutshape.io.formats import read_msh, read_xdmf
-from cutshape.io.gmsh_model import UNTAGGED, Contents, from_model
+from cutshape.io.abaqus import read_inp
+from cutshape.io.contents import Contents, with_facets
+from cutshape.io.defects import covered, unjoined
+from cutshape.io.files import PathLike
+from cutshape.io.gmsh_model import from_model
+from cutshape.io.msh import read_msh
 from cutshape.io.simplices import Entities, Simplices, to_simplices
+from cutshape.io.tags import tags_of
+from cutshape.io.xdmf import read_xdmf
 from cutshape.parallel import together
 
 _TAG_NAMES = ("cell_tags", "facet_tags", "ridge_tags", "peak_tags")
+_READERS = {".xdmf": read_xdmf, ".xmf": read_xdmf, ".inp": read_inp}
 
 
 class _UnknownGroupError(InputError, KeyError):
@@ -27,7 +35,9 @@ class _UnknownGroupError(InputError, KeyError):
 
 
 class _Groups(dict[str, PhysicalGroup]):
-    def __missing__(self, name: str) -> NoReturn:
+    def __missing__(self, name: str) -> PhysicalGroup:
+        if isinstance(name, str) and name.strip() in self:
+            return self[name.strip()]
         known = f"Its groups are {', '.join(map(repr, sorted(self)))}."
         none = (
             "It has no named groups. XDMF keeps only the numbers of tags, and Gmsh format 2.2 "
@@ -36,32 +46,45 @@ class _Groups(dict[str, PhysicalGroup]):
         raise _UnknownGroupError(f"The mesh has no group named {name!r}. {known if self else none}")
 
 
-def read_mesh(source: Any, comm: MPI.Comm = MPI.COMM_WORLD) -> MeshData:
+def read_mesh(
+    source: Any, comm: MPI.Comm = MPI.COMM_WORLD, *, facets: PathLike | None = None
+) -> MeshData:
     """Read a mesh of triangles or tetrahedra, with ghost cells and tags. Collective.
 
     Triangles in a plane z = constant give a 2D mesh. Higher-order cells are reduced to their
-    vertices. An entity in several groups appears in its tags once for each.
+    vertices. An entity in several groups appears in its tags once for each. Warns of bodies
+    that are not joined, and of groups that are lost or share a name.
 
     Args:
-        source: The path of a ``.msh`` or ``.xdmf`` file, or ``gmsh.model`` after meshing.
-            Only rank 0 reads it.
+        source: The path of a ``.msh``, ``.xdmf`` or Abaqus ``.inp`` file, or ``gmsh.model``
+            after meshing. Only rank 0 reads it.
         comm: The ranks to spread the mesh over.
+        facets: A second ``.xdmf`` file, with the tagged facets. They replace those of the source.
 
     Returns:
         ``.mesh``; ``.cell_tags``, ``.facet_tags``, ``.ridge_tags`` and ``.peak_tags``, each None
         if nothing is tagged; and ``.physical_groups``, with a ``.dim`` and ``.tag`` for each name.
     """
+    if not isinstance(comm, MPI.Comm):
+        raise InputError(
+            f"The second argument of read_mesh is a communicator, not {type(comm).__name__}. "
+            "Pass a file of facets as facets=."
+        )
     is_path = isinstance(source, str | os.PathLike)
     what = f"the mesh '{os.fspath(source)}'" if is_path else "the mesh"
     whole = None
     with together(comm, f"Reading {what}", InputError):
         try:
             if comm.rank == 0:
-                whole = to_simplices(_from_file(Path(source)) if is_path else _from_gmsh(source))
+                contents = _from_file(Path(source)) if is_path else _from_gmsh(source)
+                if facets is not None:
+                    contents = with_facets(contents, _facets(facets))
+                whole = to_simplices(contents)
+                del contents
         except InputError as error:
             raise InputError(f"Cannot read {what}. {error}") from error.__cause__
     part = comm.bcast(whole and _emptied(whole))
-    points, entities, groups = whole or part
+    points, entities, groups, notes, twins = whole or part
     dim = points.shape[1]
     element = basix.ufl.element("Lagrange", ("triangle", "tetrahedron")[dim - 2], 1, shape=(dim,))
     partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
@@ -75,7 +98,10 @@ def read_mesh(source: Any, comm: MPI.Comm = MPI.COMM_WORLD) -> MeshData:
     msh.topology.create_connectivity(dim - 1, dim)
     tags = dict.fromkeys(_TAG_NAMES)
     for name, found in zip(_TAG_NAMES, reversed(entities), strict=False):
-        tags[name] = _meshtags(msh, found, name) if len(found.tags) else None
+        tags[name] = _meshtags(msh, found, name) if comm.bcast(len(found.tags)) else None
+    meeting = covered(msh) if twins is None else twins
+    for note in notes + ([] if meeting is None else [unjoined(meeting)]):
+        warnings.warn(f"Check {what}. {note}", stacklevel=2)
     named = _Groups({name: PhysicalGroup(*map(int, group)) for name, group in groups.items()})
     return MeshData(msh, physical_groups=named, **tags)
 
@@ -84,10 +110,23 @@ def _from_file(path: Path) -> Contents:
     path = path.expanduser()
     if not path.is_file():
         raise InputError(f"There is no such file. Check the path: '{path.absolute()}'.")
-    reader = {".xdmf": read_xdmf, ".xmf": read_xdmf}.get(path.suffix.lower())
-    if reader is None and not path.suffix.lower().startswith(".msh"):
-        raise InputError("Only .msh and .xdmf files are read. Convert it with Gmsh or meshio.")
-    return (reader or read_msh)(path)
+    suffix = path.suffix.lower()
+    reader = read_msh if suffix.startswith(".msh") else _READERS.get(suffix)
+    if reader is None:
+        raise InputError(
+            "Only .msh, .xdmf and .inp files are read. Open it in Gmsh, mesh it if it is a "
+            "geometry, and save it as .msh."
+        )
+    return reader(path)
+
+
+def _facets(path: Any) -> Contents:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"facets is the path of a second file, not {type(path).__name__}.")
+    try:
+        return _from_file(Path(path))
+    except InputError as error:
+        raise InputError(f"Its facets are in '{os.fspath(path)}'. {error}") from error.__cause__
 
 
 def _from_gmsh(source: Any) -> Contents:
@@ -97,12 +136,12 @@ def _from_gmsh(source: Any) -> Contents:
 
     if not gmsh.isInitialized():
         raise InputError("Gmsh is not running on rank 0. Call read_mesh before gmsh.finalize().")
-    return from_model(source)
+    return Contents(*from_model(source))
 
 
 def _emptied(whole: Simplices) -> Simplices:
-    entities = [Entities(found.vertices[:0], found.tags[:, :0]) for found in whole.entities]
-    return Simplices(whole.points[:0], entities, whole.groups)
+    entities = [Entities(e.vertices[:0], e.members[:0], e.tags[:0]) for e in whole.entities]
+    return whole._replace(points=whole.points[:0], entities=entities)
 
 
 def _meshtags(msh: mesh.Mesh, entities: Entities, name: str) -> mesh.MeshTags:
@@ -117,8 +156,17 @@ def _meshtags(msh: mesh.Mesh, entities: Entities, name: str) -> mesh.MeshTags:
         local, numbers = distribute_entity_data(msh, dim, entities.vertices, numbers)
         found = mesh.meshtags_from_entities(msh, dim, graph.adjacencylist(local), numbers)
         indices, rows = found.indices, found.values
-    table = msh.comm.bcast(entities.tags)[:, rows].T
-    tagged = table != UNTAGGED
-    tags = mesh.meshtags(msh, dim, np.repeat(indices, tagged.sum(axis=1)), table[tagged])
+
+    def answer(asked: Any) -> tuple[Any, Any]:
+        """For each membership of some rows: the position of its row among them, and its tag."""
+        first, last = (np.searchsorted(entities.members, asked, side) for side in ("left", "right"))
+        which = np.repeat(np.arange(len(asked), dtype=np.int32), last - first)
+        return which, entities.tags[
+            first[which] + np.arange(len(which)) - np.searchsorted(which, which)
+        ]
+
+    requests = msh.comm.gather(np.array(rows))
+    which, values = msh.comm.scatter(requests and [answer(asked) for asked in requests])
+    tags = tags_of(msh, dim, indices[which], values)
     tags.name = name
     return tags

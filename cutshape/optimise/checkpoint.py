@@ -22,6 +22,7 @@ from cutshape.errors import InputError
 from cutshape.geometry.grid import Grid
 from cutshape.geometry.level_set import level_set
 from cutshape.io.files import PathLike, write_in_parts
+from cutshape.io.incidence import mixed
 from cutshape.levelset.part import once
 from cutshape.parallel import anywhere, exchange, on_root, together
 from cutshape.quadrature.rules import Array
@@ -152,18 +153,10 @@ def _keys(grid: Grid) -> NDArray[np.uint64]:
         keys = np.zeros(len(scaled), dtype=np.uint64)
         # The offset keeps round coordinates away from the places where rounding errors matter.
         for axis in np.floor(scaled * 2**24 + 0.3819660113).astype(np.uint64).T:
-            keys = _mixed(keys + axis)
+            keys = mixed(keys + axis)
         cells = grid.cells[: grid.num_cells]
-        of_cells = _mixed(keys[cells].sum(axis=1, dtype=np.uint64)) >> np.uint64(34)
+        of_cells = mixed(keys[cells].sum(axis=1, dtype=np.uint64)) >> np.uint64(34)
         around = grid.summed(cells, of_cells.astype(float)[:, None])
-        return _mixed(keys + around.astype(np.uint64))[: grid.num_vertices]
+        return mixed(keys + around.astype(np.uint64))[: grid.num_vertices]
 
     return once(grid, "checkpoint keys", make)
-
-
-def _mixed(x: NDArray[np.uint64]) -> NDArray[np.uint64]:
-    """The SplitMix64 scrambling of each entry."""
-    x = x + np.uint64(0x9E3779B97F4A7C15)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        x = (x ^ (x >> np.uint64(shift))) * np.uint64(factor)
-    return x ^ (x >> np.uint64(31))

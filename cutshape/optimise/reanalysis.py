@@ -3,13 +3,21 @@
 from collections.abc import Callable, Sequence
 from typing import Any, overload
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem, mesh
 
+from cutshape import limits
 from cutshape.derivatives.functional import Functional
 from cutshape.errors import InputError
+from cutshape.geometry.grid import Grid
 from cutshape.levelset.part import grid_of
+from cutshape.parallel import together
 from cutshape.rewrite.refinement import Refinement
+
+_BYTES_PER_CELL = {2: 400, 3: 500}
+"""Less than any re-analysis needs for each cell of the finest mesh."""
 
 
 @overload
@@ -46,6 +54,7 @@ def reanalyse(
     grid = grid_of(phi)
     if not isinstance(refinements, int | np.integer) or refinements < 0:
         raise InputError(f"refinements is a whole number from 0, not {refinements!r}.")
+    _check_size(grid, int(refinements))
     carried = [tags] if isinstance(tags, mesh.MeshTags) else list(tags)
     if not all(isinstance(t, mesh.MeshTags) and t.dim >= grid.dim - 1 for t in carried):
         raise InputError("tags must be a list of MeshTags on cells or facets.")
@@ -72,3 +81,22 @@ def reanalyse(
         functionals[0]._depending_on(phi)
     values = [functional.value() for functional in functionals]
     return values if isinstance(build, Sequence) else values[0]
+
+
+def _check_size(grid: Grid, refinements: int) -> None:
+    """Refuse a refined mesh that is past the limit, or that cannot fit in memory."""
+    if not refinements:
+        return
+    comm, counted = grid.comm, min(refinements, 20)
+    cells = grid.mesh.topology.index_map(grid.dim).size_global << grid.dim * counted
+    claim = (
+        f"With refinements={refinements}, the mesh would have{' over' * (counted < refinements)}"
+    )
+    remedy = "Ask for fewer refinements, or use more ranks."
+    what = f"cells ({cells:.1e}) on {comm.size} rank{'s' * (comm.size > 1)}".replace("e+0", "e")
+    limits.check(cells, limits.REFINED_CELLS * comm.size, what, claim, remedy)
+    machine = MPI.Get_processor_name()
+    sharing = comm.allgather(machine).count(machine)
+    with together(comm, "Measuring the memory", InputError):
+        needed = _BYTES_PER_CELL[grid.dim] * cells // comm.size
+        limits.check_memory(needed, f"{claim} {cells:,} {what}", remedy, sharing)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from cutshape.assembly.assemble import new_vector
 from cutshape.errors import InputError
 from cutshape.geometry.grid import Grid, accumulate
+from cutshape.io.tags import memberships, tags_of
 from cutshape.quadrature.rules import Array
 
 type Mask = NDArray[np.bool_]
@@ -57,16 +58,30 @@ class Nesting:
 
     def tags(self, tags: mesh.MeshTags) -> mesh.MeshTags:
         """Tags on the refined mesh. DOLFINx's own transfer refuses a mesh with ghost cells."""
-        dim, old = tags.dim, _entities(self.coarse, tags.dim)
-        known = _on_all_ranks(self.coarse, dim, tags.indices, tags.values)[old]
+        dim, (indices, values) = tags.dim, memberships(tags)
+        # An entity carries one number at a time, so each tag that shares an entity goes alone.
+        merged = _on_all_ranks(self.coarse, dim, indices, values)[indices]
+        differs = np.abs(merged - values) > 1e-14 * np.abs(merged)
+        disputed = _on_all_ranks(self.coarse, dim, indices[differs], merged[differs])
+        clashing = np.unique(values[~np.isnan(disputed[indices])])
+        alone = np.unique(np.concatenate(self.fine.comm.allgather(clashing)))
+        passes = [~np.isin(values, alone), *(values == tag for tag in alone)]
+        found = [self._children(dim, indices[chosen], values[chosen]) for chosen in passes]
+        children, theirs = (np.concatenate(each) for each in zip(*found, strict=True))
+        return tags_of(self.fine.mesh, dim, children, theirs.astype(values.dtype))
+
+    def _children(self, dim: int, indices: NDArray[Any], values: NDArray[Any]) -> tuple[Any, Array]:
+        """The fine entities that lie in some coarse ones, each with the value of its parent."""
+        old = _entities(self.coarse, dim)
+        known = _on_all_ranks(self.coarse, dim, indices, values)[old]
         cells = np.flatnonzero(~np.isnan(known).all(axis=1)[self._parents])
         table = np.full((len(old), 2 ** (self.fine.dim + 1)), np.nan)
         table[:, [_code(vertices) for vertices in self._reference[dim]]] = known
         codes = np.column_stack([self._within(v, cells) for v in self._reference[dim]])
         values = table[self._parents[cells, None], codes].ravel()
         values = _on_all_ranks(self.fine, dim, _entities(self.fine, dim)[cells].ravel(), values)
-        tagged = np.flatnonzero(~np.isnan(values)).astype(np.int32)
-        return mesh.meshtags(self.fine.mesh, dim, tagged, values[tagged].astype(tags.values.dtype))
+        tagged = np.flatnonzero(~np.isnan(values))
+        return tagged, values[tagged]
 
     def interpolate(self, source: fem.Function, target: fem.Function) -> None:
         """Fill a function of the fine mesh from the parent of each cell."""

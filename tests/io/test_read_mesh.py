@@ -1,7 +1,7 @@
 """Meshes as users bring them: a 2 x 1 (x 1) box with known lengths, areas and volumes."""
 
 import codecs
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 from mpi4py import MPI
 
@@ -17,7 +17,7 @@ from cutshape.io.meshes import read_mesh
 from cutshape.parallel import on_root
 
 COMM = MPI.COMM_WORLD
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("error:Check the mesh")]
 
 
 @contextmanager
@@ -119,7 +119,9 @@ def test_tags_of_single_elements_are_not_spread_over_their_entity(folder):
 
 @pytest.mark.parametrize("options", [{"groups": ()}, {"SaveAll": 1, "MshFileVersion": 2.2}])
 def test_groups_may_be_absent_or_lost(folder, options):
-    data = read_mesh(saved(folder / "box.msh", **options))
+    lost = pytest.warns(UserWarning, match="no elements: 'left'.*SaveAll")
+    with lost if "SaveAll" in options else nullcontext():
+        data = read_mesh(saved(folder / "box.msh", **options))
     check_box(data, 2, tagged=False)
     assert data.cell_tags is data.facet_tags is None
     with pytest.raises(KeyError, match="no named groups"):
@@ -203,7 +205,7 @@ def test_a_bad_source_gives_one_error_on_every_rank(folder):
     for source, message in [
         (folder / "absent.msh", "no such file"),
         (folder / "a.xdmf", "truncated"),
-        (folder / "a.geo", r"Only \.msh and \.xdmf"),
+        (folder / "a.geo", r"Only \.msh, \.xdmf and \.inp"),
         (3, "path or gmsh.model"),
         (gmsh.model, "not running"),
     ]:

@@ -1,5 +1,7 @@
 """The same shape on a finer mesh."""
 
+import resource
+from pathlib import Path
 from types import SimpleNamespace
 
 from mpi4py import MPI
@@ -13,6 +15,7 @@ from problems import blob, rectangle, torsion
 
 import cutshape
 from cutshape import Cut, Functional, reanalyse
+from cutshape.io.tags import tags_of
 
 
 def box(dim):
@@ -128,3 +131,46 @@ def test_bad_arguments_are_refused():
     ]:
         with pytest.raises(cutshape.CutShapeError, match=match):
             reanalyse(build, p.phi, **{"refinements": 1} | options)
+
+
+@pytest.mark.mpi3
+@pytest.mark.parametrize("dim", [2, 3])
+def test_an_entity_stays_in_each_of_its_groups(dim):
+    msh = box(dim)
+    sides = {1: lambda x: x[1] < 1e-9, 3: lambda x: x[0] < 1e-9, 8: lambda x: x[1] > 0.999}
+    found = {tag: mesh.locate_entities(msh, dim - 1, side) for tag, side in sides.items()}
+    found[1] = np.union1d(found[1], found[3])
+    values = np.repeat(list(found), [len(facets) for facets in found.values()])
+    tags = tags_of(msh, dim - 1, np.concatenate(list(found.values())), values)
+
+    def build(phi, tags):
+        cut = Cut(phi).inside.ds(subdomain_data=tags)
+        plain = ufl.ds(domain=phi.function_space.mesh, subdomain_data=tags)
+        return Functional(1 * cut(1) + 10 * cut(3) + 100 * plain(8) + 1000 * plain(1))
+
+    phi = cutshape.level_set(msh, lambda x: x[0] - 0.3)
+    expected = pytest.approx(1.3 + 10 + 100 + 2000, rel=1e-12)
+    assert reanalyse(build, phi, tags=[tags], refinements=4 - dim) == expected
+    assert reanalyse(build(phi, tags), phi, refinements=1) == expected
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(("refinements", "count"), [(12, "536,870,912"), (10**9, "over")])
+def test_too_fine_a_mesh_is_refused_at_once(refinements, count):
+    p, limit = blob(box(2)), 50_000_000 * MPI.COMM_WORLD.size
+    message = f"refinements={refinements}, .* {count} .* limit is {limit:,}"
+    with pytest.raises(cutshape.InputError, match=message):
+        reanalyse(p.area, p.phi, refinements=refinements)
+
+
+@pytest.mark.mpi
+def test_a_mesh_that_cannot_fit_under_a_cap_on_memory_is_refused_at_once():
+    p, caps = blob(box(2)), resource.getrlimit(resource.RLIMIT_AS)
+    used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+    if MPI.COMM_WORLD.rank == 0:
+        resource.setrlimit(resource.RLIMIT_AS, (used + 10**9, caps[1]))
+    try:
+        with pytest.raises(cutshape.InputError, match=r"33,554,432 cells.*memory leaves"):
+            reanalyse(p.area, p.phi, refinements=10)
+    finally:
+        resource.setrlimit(resource.RLIMIT_AS, caps)

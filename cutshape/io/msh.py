@@ -1,0 +1,113 @@
+"""The contents of a ``.msh`` file, which Gmsh reads once it has been checked."""
+
+import os
+import pickle
+import re
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from cutshape.errors import InputError
+from cutshape.io import gmsh_model
+from cutshape.io.contents import Contents, dimension, file_bytes
+from cutshape.io.gmsh_model import Group
+from cutshape.io.msh_sections import Sections, checked
+
+_LAUNCHER_VARIABLES = ("PMI_", "PMIX_", "OMPI_", "HYDRA_")
+_NEEDED = (b"Entities", b"PartitionedEntities", b"Nodes", b"ParametricNodes", b"Elements")
+_HEADER = re.compile(rb"\$MeshFormat\s+(\d+(?:\.\d+)?)\s+([01])\s+(\d+)[^\n]*\n")
+_TITLE = re.compile(rb"^[ \t]*\$(\w+)[^\n]*\n", re.M)
+_NAME = re.compile(rb'^[ \t]*(?:(\d)[ \t]+)?-?(\d+)[ \t]+"?(.*?)"?[ \t\r]*$', re.M)
+_NO_GROUP = re.compile(rb"\n[ \t]*\d+[ \t]+\d+[ \t]+(?:0|\d+[ \t]+0)[ \t]")
+
+
+def read_msh(path: Path) -> Contents:
+    """Have Gmsh read a file in a process of its own.
+
+    Gmsh has one global state, which belongs to the user, and a damaged file can crash it.
+    """
+    with tempfile.TemporaryDirectory() as folder:
+        plain, result = Path(folder, "mesh.msh"), Path(folder, "contents")
+        tagging, names = _copy_checked(path, plain)
+        environment = {k: v for k, v in os.environ.items() if not k.startswith(_LAUNCHER_VARIABLES)}
+        environment["PYTHONPATH"] = os.pathsep.join(map(str, sys.path))
+        run = subprocess.run(
+            [sys.executable, "-P", gmsh_model.__file__, str(plain), tagging, str(result)],
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            env=environment,
+        )
+        if run.returncode:
+            lines = run.stderr.decode(errors="replace").strip().splitlines()
+            if run.returncode < 0 or not lines:
+                raise InputError(
+                    "Gmsh crashed on it, so it is probably damaged, or too large for the memory. "
+                    "Save it again."
+                )
+            raise InputError(lines[-1].replace(str(plain), str(path)))
+        points, blocks, _, dim = pickle.loads(result.read_bytes())
+    groups = [group for group in names if group[1] >= 0]
+    for name, _, tag in (group for group in names if group[1] < 0):  # format 2.0 has no dimensions
+        dims = {dimension(shape) for shape, _, tags in blocks if np.any(tags == tag)}
+        groups += [(name, found, tag) for found in sorted(dims) or [0]]
+    return Contents(points, blocks, sorted(groups, key=lambda group: group[1:]), dim)
+
+
+def _copy_checked(path: Path, copy: Path) -> tuple[str, list[Group]]:
+    """Copy the mesh of a whole MSH file, in a form that Gmsh reads.
+
+    Gmsh would run any other file as a script, and reads a truncated one without complaint. It
+    also drops a name that is used twice, so the names are read here.
+
+    Returns:
+        How far Gmsh's tags can be trusted, for `gmsh_model`, and the names.
+    """
+    data = file_bytes(path).lstrip()
+    if re.search(rb"\$MeshFormat\s+[\d.]+\s+0", data[:65536]) and b"\r" in data:
+        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    header = _HEADER.search(data, 0, 65536)
+    if header is None or not data.startswith(b"$"):
+        raise InputError(
+            "It is not a Gmsh mesh: it does not start with $MeshFormat. "
+            "Save it from Gmsh in format 4.1 or 2.2."
+        )
+    (_, start), *sections = _sections(data, header.start())
+    del data
+    listed = b"\n".join(body for title, body in sections if title == b"PhysicalNames")
+    try:
+        names = [(n.decode(), int(d or -1), int(tag)) for d, tag, n in _NAME.findall(listed)]
+    except UnicodeDecodeError:
+        raise InputError("Its group names are not in UTF-8. Save it with that encoding.") from None
+    needed = [section for section in sections if section[0] in _NEEDED]
+    with copy.open("wb") as file:
+        for title, body in checked(start, needed):
+            file.writelines([b"$%s\n" % title, body, b"$End%s\n" % title])
+    version, binary = start.split()[:2]
+    if not version.startswith(b"2"):
+        return "by entity", names
+    elements = dict(needed)[b"Elements"]
+    if binary == b"0":
+        some_untagged = _NO_GROUP.search(elements) is not None
+    else:  # Gmsh itself, which tags whole entities, writes blocks of one element
+        first = elements.find(b"\n") + 5
+        some_untagged = len(elements) < 1_000_000 or elements[first : first + 4] != b"\1\0\0\0"
+    return ("by element, or not at all" if some_untagged else "by element"), names
+
+
+def _sections(data: bytes, position: int) -> Sections:
+    sections, end = [], 0
+    while title := _TITLE.search(data, position):
+        end = data.find(b"$End" + title[1], title.end())
+        if end < 0:
+            break
+        sections.append((title[1], data[title.end() : end]))
+        position = end + 1
+    if end < 0 or b"Elements" not in dict(sections):
+        raise InputError(
+            "It is truncated or damaged, or was saved before meshing: its elements are missing, "
+            "or a section has no end. Save or copy it again."
+        )
+    return sections
