@@ -284,10 +284,10 @@ class _Model:
         if top < 2:
             return Contents(points, blocks)
         cells = np.vstack([rows[:, : top + 1] for _, rows, _ in blocks])
-        middle = np.zeros(len(points), dtype=bool)
+        used, vertex = np.zeros((2, len(points)), dtype=bool)
         for _, rows, _ in blocks:
-            middle[rows[:, top + 1 :]] = True
-        middle[cells] = False
+            used[rows] = True
+        vertex[cells] = True
         groups: list[Group] = []
         corners: dict[str, Indices] = {}
         tags: dict[bytes, int] = {}  # sets with the same members share a tag
@@ -303,7 +303,12 @@ class _Model:
             elif name.upper() in corners and np.isin(corners[name.upper()], chosen).all():
                 continue  # the nodes of the element set of that name
             else:
-                found = [spanned(cells, chosen[~middle[chosen]])]
+                found = [spanned(cells, chosen[vertex[chosen]])]
+                if loose := np.count_nonzero(~used[chosen]):
+                    self._notes.append(
+                        f"Its set {name!r} has lost {loose} of {len(chosen)} nodes, which are in "
+                        "no cell."
+                    )
             each = [keys(rows[:, : dim + 1]) for dim, rows in found]
             distinct = np.unique(np.concatenate([np.empty(0, np.uint64), *each]))
             tag = tags.setdefault(sha256(distinct).digest(), len(tags) + 1)

@@ -86,10 +86,12 @@ def renumbered(points: NDArray[Any], others: NDArray[Any]) -> tuple[NDArray[Any]
     rounding = 1e-6 * np.abs(ours).max(initial=1e-300)
     if ours.shape == theirs.shape and np.abs(ours - theirs).max(initial=0) <= 1e-6 * rounding:
         return points, np.arange(len(points))
-    distances, found = KDTree(ours).query(theirs, k=2)
+    low, high = theirs.min(axis=0, initial=np.inf), theirs.max(axis=0, initial=-np.inf)
+    near = np.flatnonzero(((low - rounding <= ours) & (ours <= high + rounding)).all(axis=1))
+    distances, found = KDTree(ours[near]).query(theirs, k=2)
     # Far from the origin, single precision is coarser than the mesh, and proves nothing.
     close = distances[:, 0] <= np.minimum(rounding, 0.01 * distances[:, 1])
-    new, found = np.flatnonzero(~close), found[:, 0]
+    new, found = np.flatnonzero(~close), np.append(near, -1)[found[:, 0]]
     found[new] = len(points) + np.arange(len(new))
     return np.vstack([points, np.pad(theirs[new], [(0, 0), (0, points.shape[1] - width)])]), found
 

@@ -81,7 +81,7 @@ def _from_file(path: str, tagging: str) -> Model:
         most = max(
             (len(model.getPhysicalGroupsForEntity(*e)) for e in model.getEntities()), default=0
         )
-        # Format 2 tags single elements, and Gmsh spreads each tag over the element's whole entity.
+        # Binary format 2 tags single elements, and Gmsh spreads each tag over its entity.
         spread = {"by entity": False, "by element": most > 1, "by element, or not at all": most > 0}
         return _from_meshio(path) if spread[tagging] else from_model(model)
     except Exception as error:

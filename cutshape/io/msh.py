@@ -21,7 +21,9 @@ _NEEDED = (b"Entities", b"PartitionedEntities", b"Nodes", b"ParametricNodes", b"
 _HEADER = re.compile(rb"\$MeshFormat\s+(\d+(?:\.\d+)?)\s+([01])\s+(\d+)[^\n]*\n")
 _TITLE = re.compile(rb"^[ \t]*\$(\w+)[^\n]*\n", re.M)
 _NAME = re.compile(rb'^[ \t]*(?:(\d)[ \t]+)?-?(\d+)[ \t]+"?(.*?)"?[ \t\r]*$', re.M)
-_NO_GROUP = re.compile(rb"\n[ \t]*\d+[ \t]+\d+[ \t]+(?:0|\d+[ \t]+0)[ \t]")
+_TAGS = re.compile(
+    rb"(\n[ \t]*\d+[ \t]+\d+)[ \t]+(?:1[ \t]+-?(\d+)|([2-9]|\d\d+)[ \t]+-?(\d+)[ \t]+-?\d+)"
+)
 
 
 def read_msh(path: Path) -> Contents:
@@ -82,19 +84,24 @@ def _copy_checked(path: Path, copy: Path) -> tuple[str, list[Group]]:
     except UnicodeDecodeError:
         raise InputError("Its group names are not in UTF-8. Save it with that encoding.") from None
     needed = [section for section in sections if section[0] in _NEEDED]
+    version, binary = start.split()[:2]
+    tagging = "by entity"
     with copy.open("wb") as file:
         for title, body in checked(start, needed):
+            if title == b"Elements" and version.startswith(b"2") and binary == b"0":
+                body = _TAGS.sub(_entity_of_group, b"\n" + body.lstrip())[1:]
+            elif title == b"Elements" and version.startswith(b"2") and b"\n\1\0\0\0" in start:
+                first = body.find(b"\n") + 5  # Gmsh, which tags whole entities, writes blocks of 1
+                foreign = len(body) < 1_000_000 or body[first : first + 4] != b"\1\0\0\0"
+                tagging = "by element, or not at all" if foreign else "by element"
             file.writelines([b"$%s\n" % title, body, b"$End%s\n" % title])
-    version, binary = start.split()[:2]
-    if not version.startswith(b"2"):
-        return "by entity", names
-    elements = dict(needed)[b"Elements"]
-    if binary == b"0":
-        some_untagged = _NO_GROUP.search(elements) is not None
-    else:  # Gmsh itself, which tags whole entities, writes blocks of one element
-        first = elements.find(b"\n") + 5
-        some_untagged = len(elements) < 1_000_000 or elements[first : first + 4] != b"\1\0\0\0"
-    return ("by element, or not at all" if some_untagged else "by element"), names
+    return tagging, names
+
+
+def _entity_of_group(element: re.Match[bytes]) -> bytes:
+    """Format 2 tags single elements, and Gmsh whole entities. So give each group its own entity."""
+    tag = element[2] or element[4]
+    return b"%s %s %s %s" % (element[1], element[3] or b"2", tag, tag)
 
 
 def _sections(data: bytes, position: int) -> Sections:

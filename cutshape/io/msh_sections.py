@@ -1,8 +1,10 @@
 """The counts in a ``.msh`` file, which Gmsh trusts, and the binary layouts that it refuses.
 
-Gmsh reads binary format 4 only as version 4.1 with 64-bit counts. Others are rewritten as that.
+Gmsh reads binary format 4 only as version 4.1 with 64-bit counts. Others are rewritten as that,
+and so are files that declare no entities for their elements.
 """
 
+import re
 from contextlib import suppress
 from typing import Any
 
@@ -15,6 +17,9 @@ from cutshape.io.contents import numbers
 
 type Sections = list[tuple[bytes, bytes]]
 """The title of each section, and what lies between it and its end."""
+
+Known = set[tuple[int, int]]
+"""The dimension and the number of some geometric entities."""
 
 _WIDTHS = (2, 3, 4, 4, 8, 6, 5, 3, 6, 9, 10, 27, 18, 14, 1, 8, 20, 15, 13, 9, 10, 12, 15, 15, 21)
 _NODES = dict(enumerate((*_WIDTHS, 4, 5, 6, 20, 35, 56, 22, 28), start=1))
@@ -41,23 +46,48 @@ def checked(start: bytes, sections: Sections) -> Sections:
         return [(b"MeshFormat", start), *sections]
     old, order = version < 4.1, ">" if one.startswith(b"\0") else "<"
 
-    def walked(width: int, copy: bool) -> Sections:
-        kinds = {"int": f"{order}i4", "size": f"{order}u{width}", "real": f"{order}f8"}
-        return [
-            (title, _walk(title, _Stream(body, kinds if binary else None, copy), old))
-            for title, body in sections
-        ]
-
     if binary and width not in (4, 8):
         raise InputError(f"It is damaged: its counts have {width} bytes. Save it again from Gmsh.")
-    if not binary or (width == 8 and not old):
-        walked(8, copy=False)
-        return [(b"MeshFormat", start), *sections]
-    native = (b"MeshFormat", b"4.1 1 8\n" + np.int32(1).tobytes() + b"\n")
-    if old:
+
+    def walked(width: int, copy: bool) -> tuple[Sections, Known]:
+        kinds = {"int": f"{order}i4", "size": f"{order}u{width}", "real": f"{order}f8"}
+        copies, declared, used = [], Known(), Known()
+        for title, body in sections:
+            stream = _Stream(body, kinds if binary else None, copy)
+            if title.endswith(b"Entities"):
+                declared |= _entities(stream, old, partitioned=title != b"Entities")
+            elif title == b"Elements":
+                used |= _blocks(stream, old, "elements")
+            else:
+                declared |= _blocks(stream, old, "nodes")
+            copies.append((title, stream.finish()))
+        return copies, Known() if b"Entities" in dict(sections) else used - declared
+
+    def rewritten(width: int) -> Sections:
+        copies, unknown = walked(width, copy=True)
+        native = b"4.1 1 8\n" + np.int32(1).tobytes() + b"\n"
+        added = [(b"Entities", _declaration(unknown))] if unknown else []
+        return [(b"MeshFormat", native), *added, *copies]
+
+    if binary and old:
         with suppress(InputError):  # format 4.0 does not say that its counts are short on Windows
-            return [native, *walked(4, copy=True)]
-    return [native, *walked(width, copy=True)]
+            return rewritten(4)
+    if (binary and (old or width != 8)) or walked(8, copy=False)[1]:
+        return rewritten(width)
+    return [(b"MeshFormat", start), *sections]
+
+
+def _declaration(entities: Known) -> bytes:
+    """A native section of entities that have no group and no boundary."""
+    counts = np.bincount([dim for dim, _ in entities], minlength=4).astype(_NATIVE["size"])
+    each = (np.int32(tag).tobytes() + bytes(64 if dim else 32) for dim, tag in sorted(entities))
+    return b"".join([counts.tobytes(), *each, b"\n"])
+
+
+def _check_labels(labels: NDArray[Any]) -> None:
+    labels = np.sort(labels, axis=None)
+    if len(twice := labels[1:][labels[1:] == labels[:-1]]):
+        raise InputError(f"It is damaged: it has the node {int(twice[0])} twice. Save it again.")
 
 
 def _check_lines(title: bytes, body: bytes, binary: bool) -> None:
@@ -70,10 +100,12 @@ def _check_lines(title: bytes, body: bytes, binary: bool) -> None:
     if binary:
         if count > len(rest) // 8:
             raise _miscounted(count, what)
-    elif count != rest.count(b"\n") and count != sum(
-        map(bool, map(bytes.split, rest.split(b"\n")))
-    ):
+        return
+    labels = re.findall(rb"^[ \t]*(\S+)", rest, re.M)
+    if count != len(labels):
         raise _miscounted(count, what)
+    if what == "nodes":
+        _check_labels(numbers(b" ".join(labels), int))
 
 
 def _miscounted(count: int, what: str) -> InputError:
@@ -110,13 +142,19 @@ class _Stream:
         text = self._body[self._starts[start] : self._starts[self._position]]
         return list(numbers(text, float if kind == "real" else int).tolist())
 
-    def records(self, count: int, *fields: tuple[str, int]) -> list[NDArray[Any]]:
-        """Each field of the next records, which are only skipped unless a copy is wanted."""
+    def records(
+        self, count: int, *fields: tuple[str, int], skip: bool = True
+    ) -> list[NDArray[Any]]:
+        """Each field of the next records. Those to skip are empty unless a copy is wanted."""
         start = self._position
         for kind, width in fields:
             self._advance(kind, count * width)
-        if not (self._kinds and self._copy):
+        if skip and not self._copy:
             return [np.empty((0, width)) for _, width in fields]
+        if self._kinds is None:
+            ends = np.cumsum([width for _, width in fields])
+            text = self._body[self._starts[start] : self._starts[self._position]]
+            return np.split(numbers(text).reshape(count, ends[-1]), ends[:-1], axis=1)
         layout = [(str(i), self._kinds[kind], (width,)) for i, (kind, width) in enumerate(fields)]
         table = np.frombuffer(self._body, layout, count, start)
         return [table[name] for name, _, _ in layout]
@@ -141,15 +179,7 @@ class _Stream:
         return b"".join([*self.written, b"\n"])
 
 
-def _walk(title: bytes, stream: _Stream, old: bool) -> bytes:
-    if title.endswith(b"Entities"):
-        _entities(stream, old, partitioned=title != b"Entities")
-    else:
-        _blocks(stream, old, "elements" if title == b"Elements" else "nodes")
-    return stream.finish()
-
-
-def _entities(stream: _Stream, old: bool, partitioned: bool) -> None:
+def _entities(stream: _Stream, old: bool, partitioned: bool) -> Known:
     def counts(number: int, what: str) -> list[int]:
         found = stream.keep("size", number)
         stream.claim = sum(found), what
@@ -159,22 +189,24 @@ def _entities(stream: _Stream, old: bool, partitioned: bool) -> None:
     if partitioned:
         counts(1, "partitions")
         stream.keep("int", 2 * counts(1, "ghost entities")[0])
+    found = Known()
     for dim, count in enumerate(counts(4, "geometric entities")):
         for _ in range(count):
-            stream.keep("int", 3 if partitioned else 1)
+            found.add((dim, stream.keep("int", 3 if partitioned else 1)[0]))
             if partitioned:
                 stream.keep("int", *stream.keep("size"))
             stream.put("real", stream.take("real", 6 if dim or old else 3)[: 6 if dim else 3])
             for _ in range(2 if dim else 1):  # its groups, and its boundary
                 stream.keep("int", *stream.keep("size"))
+    return found
 
 
-def _blocks(stream: _Stream, old: bool, what: str) -> None:
+def _blocks(stream: _Stream, old: bool, what: str) -> Known:
     blocks, total = stream.keep("size", 2)
     limits.check_mesh(total, what)
     limits.check(blocks, 10 * limits.GROUPS, f"blocks of {what}", "It claims")
     stream.put("size", [1, 2**31] if old else stream.take("size", 2))  # the range of the numbers
-    label, held = "int" if old else "size", 0
+    label, held, found, nodes = "int" if old else "size", 0, Known(), [np.empty((0, 1))]
     for _ in range(blocks):
         stream.claim = blocks, f"blocks of {what}"
         dim, entity, kind = stream.take("int", 3)
@@ -185,6 +217,7 @@ def _blocks(stream: _Stream, old: bool, what: str) -> None:
         stream.claim, held = (count, f"{what} in one block"), held + count
         if dim not in range(4):
             raise InputError(f"It is damaged: it has {what} of dimension {dim}. Save it again.")
+        found.add((dim, entity))
         if what == "elements":
             if kind not in _NODES:
                 raise InputError(
@@ -195,11 +228,15 @@ def _blocks(stream: _Stream, old: bool, what: str) -> None:
             continue
         fields = [(label, 1), ("real", 3 + dim * bool(kind))]
         if old:
-            labels, points = stream.records(count, *fields)
+            labels, points = stream.records(count, *fields, skip=False)
         else:
-            labels, points = (stream.records(count, field)[0] for field in fields)
+            (labels,) = stream.records(count, fields[0], skip=False)
+            (points,) = stream.records(count, fields[1])
+        nodes.append(labels)
         stream.put("size", labels)
         stream.put("real", points[:, :3])
     stream.claim = total, what
     if held != total:
         raise _miscounted(total, what)
+    _check_labels(np.concatenate(nodes))
+    return found

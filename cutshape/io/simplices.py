@@ -83,8 +83,8 @@ def to_simplices(contents: Contents) -> Simplices:
     folds, twins = check_facets(flat, entities[dim].vertices)
     if empty := [label for group, label in labels.items() if group not in listed]:
         notes.append(
-            f"It names groups that have no elements: {listing(empty)}. Mesh their entities, "
-            "and save in format 4.1: format 2.2 loses groups under Mesh.SaveAll."
+            f"It names groups that have no elements: {listing(empty)}. In Gmsh, mesh their "
+            "entities, and save in format 4.1: format 2.2 loses groups under Mesh.SaveAll."
         )
     present = _present(entities)
     named = _named([group for group in groups if group[1:] in present], notes)

@@ -32,6 +32,8 @@ _MIXED = {
 }
 """The shape and the nodes for each code of a mixed topology. With 0, the file gives the nodes."""
 _NOT_TAGS = ("gmsh:geometrical", "gmsh:bounding_entities", "vtk")
+_PHYSICAL, _INTEGERS, _DIGITS, _REALS, _BOOKKEEPING = range(5)
+"""Kinds of whole-number cell data, from the likeliest to be tags. Digits have no stated type."""
 
 type Part = tuple[str, NDArray[Any], NDArray[np.intp]]
 """A shape, rows of nodes, and the position of each row among the elements of its grid."""
@@ -66,7 +68,7 @@ def read_xdmf(path: Path) -> Contents:
                 break
             joined, found = renumbered(points, own)
             is_piece = grid.piece_of is not None and grid.piece_of is read[0][0].piece_of
-            if dim >= top and len(joined) > len(points) and not is_piece:
+            if dim >= top and not is_piece and not len(joined) == len(own) == len(points):
                 notes.append("It holds several meshes, and only the first was read.")
                 break
             points, numbers = joined, found
@@ -208,7 +210,7 @@ def _tagged(
     for dim, offered in offers.items():
         best = min(offered, key=lambda key: key[0])
         blocks += offered.pop(best)
-        if passed := [repr(name) for rank, _, name in offered if rank <= 1]:
+        if passed := [repr(name) for rank, _, name in offered if rank <= max(best[0], _INTEGERS)]:
             notes.append(
                 f"Its tags of dimension {dim} are the data {best[2]!r}. Those in "
                 f"{', '.join(passed)} were not read."
@@ -221,7 +223,7 @@ def _tagged(
 def _attributes(
     document: Document, grid: _Grid, count: int, notes: list[str]
 ) -> Iterator[tuple[int, str, NDArray[np.int32]]]:
-    """The cell data that could be tags, each with a rank: the lower, the likelier."""
+    """The cell data that could be tags, each with its kind and its name."""
     if sets := [found.get("Name", "") for found in grid.element.findall("Set")]:
         notes.append(f"Its sets {sets} were not read. Save them as whole-number cell data.")
     for attribute in document.children(grid.element, "Attribute"):
@@ -229,15 +231,21 @@ def _attributes(
         scalar = setting(attribute, "AttributeType", "Type", default="scalar") == "scalar"
         if setting(attribute, "Center") != "cell" or not scalar or attribute.get("ItemType"):
             continue
-        values = document.arrays(attribute, "elements")[0].ravel()
-        integers = values.dtype.kind in "iub"
+        try:
+            values = document.arrays(attribute, "elements")[0].ravel()
+        except InputError as error:
+            notes.append(f"Its cell data {name!r} was not read. {error}")
+            continue
+        item, integers = document.children(attribute, "DataItem")[0], values.dtype.kind in "iub"
+        stated = setting(item, "NumberType", "DataType") or setting(item, "Format").startswith("h")
+        if not (integers and stated) and (grid.in_series or np.any(values != np.round(values))):
+            continue
         if integers:  # legacy DOLFIN marks what has no tag with the largest unsigned number
             values = np.where(values >= 2**62, UNTAGGED, values.astype(float))
-        elif grid.in_series or not np.all(values == np.round(values)):
-            continue
         if len(values) == count and np.all((values >= UNTAGGED) & (values < 2**31)):
-            rank = 0 if name == "gmsh:physical" else 2 if name.startswith(_NOT_TAGS) else 1
-            yield rank if integers or rank == 0 else 3, name, values.astype(np.int32)
+            rank = _REALS if not integers else _INTEGERS if stated else _DIGITS
+            rank = _BOOKKEEPING if name.startswith(_NOT_TAGS) else rank
+            yield _PHYSICAL if name == "gmsh:physical" else rank, name, values.astype(np.int32)
         elif integers:
             notes.append(
                 f"Its data {name!r} was not read as tags, which are one 32-bit number for each "

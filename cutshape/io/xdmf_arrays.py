@@ -111,7 +111,7 @@ class Document:
                 return _binary(path, item, declared or "float", shape)
             import h5py
 
-            with h5py.File(path, "r", locking=False) as file:
+            with h5py.File(path, "r") as file:
                 _check_shape(list(file[dataset].shape), what)
                 return np.asarray(file[dataset])
         except (OSError, KeyError, AttributeError) as error:

@@ -27,8 +27,8 @@ def domain(*grids):
     return f"<Xdmf><Domain>{''.join(grids)}</Domain></Xdmf>"
 
 
-def field(name, values):
-    return f'<Attribute Name="{name}" Center="Cell">{item(2, values)}</Attribute>'
+def field(name, values, more=""):
+    return f'<Attribute Name="{name}" Center="Cell">{item(2, values, more)}</Attribute>'
 
 
 @pytest.mark.parametrize(("version", "counts"), [("4", "<u8"), ("4", "<u4"), ("4.1", ">u4")])
@@ -42,9 +42,19 @@ def test_binary_gmsh_files_of_other_builds(folder, version, counts):
 @pytest.mark.parametrize("counts", [None, "<u8"])
 def test_an_element_of_format_2_without_a_group_gets_none(folder, counts):
     cells = SQUARE.blocks[0][1]
-    sample = SQUARE._replace(blocks=[(5, cells[:1]), (0, cells[1:])])
+    tips = [(6, np.array([[0], [3]])), (0, np.array([[1]]))]
+    sample = SQUARE._replace(blocks=[(5, cells[:1]), (0, cells[1:]), *tips])
     data = read_mesh(saved(folder / "a.msh", msh(sample, "2.2", counts)))
-    assert [measure(data, 2), measure(data, 2, 5)] == pytest.approx([1, 0.5])
+    assert [measure(data, 2), measure(data, 2, 5), measure(data, 0, 6)] == pytest.approx(
+        [1, 0.5, 2]
+    )
+
+
+@pytest.mark.parametrize("binary", [False, True])
+def test_gmsh_format_4_0_from_meshio_which_declares_no_entities(folder, binary):
+    bar = meshio.Mesh(BAR.points, [("tetra", BAR.blocks[0][1])])
+    meshio.gmsh.write(folder / "a.msh", bar, "4.0", binary=binary)
+    assert measure(read_mesh(folder / "a.msh"), 3) == pytest.approx(2)
 
 
 @pytest.mark.mpi3
@@ -90,6 +100,7 @@ def test_integers_are_tags_before_whole_reals_and_a_choice_is_reported(folder):
         return sorted(read_mesh(saved(folder / "a.xdmf", text)).cell_tags.values)
 
     assert tags(field("density", "1.0 1.0"), field("material", "3 4")) == [3, 4]
+    assert tags(field("density", "1 1"), field("material", "3 4", 'DataType="Int"')) == [3, 4]
     assert tags(field("density", "0.5 1"), field("material", "3.0 4.0")) == [3, 4]
     assert tags(field("material", f"3 {2**64 - 1}")) == [3]
     with pytest.warns(UserWarning, match="data 'owner'.*'material' were not read"):
@@ -189,6 +200,8 @@ REFUSED = [
     ("msh", text_of("4.1", b"0 1 1 0\n", b"0 1 9999999 0\n"), "10,000,000 geometric.*limit"),
     ("msh", text_of("2.2", b"$Elements\n3", b"$Elements\n2"), "claims 2 elements"),
     ("msh", msh(SQUARE, "2.2", "<u8").replace(b"s\n4\n", b"s\n5000000\n"), "5,000,000 nodes"),
+    ("msh", text_of("2.2", b"\n4 1.0", b"\n3 1.0"), "node 3 twice"),
+    ("msh", text_of("4.1", b"\n3\n4\n", b"\n3\n3\n"), "node 3 twice"),
     ("xdmf", huge_array, "3,000,000,000 elements.*200,000,000"),
     ("xdmf", domain(grid(item("3 3", "0 1 2 0 2 3"))), r"shape \(3, 3\), and holds 6"),
     ("xdmf", domain(grid(LOOP)), "loop"),
@@ -216,3 +229,11 @@ def test_a_huge_file_is_refused_unread(folder):
         file.truncate(30 * 10**9)
     with pytest.raises(InputError, match="30,000,000,000 bytes, and the limit is 20,000,000,000"):
         read_mesh(folder / "a.msh")
+
+
+def test_an_abaqus_node_set_that_loses_a_node_is_reported(folder):
+    text = inp(SQUARE) + "*NODE\n9, 5, 5\n*NSET, NSET=TOP\n2, 4, 9\n"
+    with pytest.warns(UserWarning, match="'TOP' has lost 1 of 3 nodes"):
+        data = read_mesh(saved(folder / "a.inp", text))
+    assert data.physical_groups["TOP"].dim == 1
+    assert corners(data, *data.physical_groups["TOP"])[..., 1].tolist() == [[1, 1]]
