@@ -3,8 +3,6 @@
 from itertools import combinations
 from typing import Any
 
-from mpi4py import MPI
-
 import basix
 import numpy as np
 import ufl
@@ -12,6 +10,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
+from cutshape.assembly.compiler import compile_expression
 from cutshape.errors import InputError
 from cutshape.geometry.degree import estimate_degree
 from cutshape.geometry.fields import CutField
@@ -42,11 +41,7 @@ def sample(field: Any, mesh: Mesh, patch: Patch, what: str) -> NDArray[np.float6
             coefficient.refresh()
     degree = degree if polynomial else _NON_POLYNOMIAL_DEGREE
     points, on_edge = _edge_points(mesh, degree)
-    for turn in (mesh.comm.rank == 0, mesh.comm.rank != 0):
-        with together(mesh.comm, f"Compiling {what} for points inside cells", InputError):
-            if turn:
-                options = {"cffi_extra_compile_args": ["-O1", "-g0"]}
-                compiled = fem.Expression(field, points, MPI.COMM_SELF, jit_options=options)
+    compiled = compile_expression(field, points, mesh.comm, f"{what} for points inside cells")
 
     shape = (len(patch.cells), patch.local.shape[1] if degree else 1)
     values = np.empty((*shape, int(np.prod(field.ufl_shape))))
