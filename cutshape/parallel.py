@@ -1,11 +1,14 @@
 """Collective helpers: agreeing, exchanging, and failing together."""
 
+import atexit
+import os
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from functools import cache
-from types import TracebackType
+from types import CodeType, TracebackType
 from typing import Any
 
 from mpi4py import MPI
@@ -87,17 +90,64 @@ def one_thread(comm: MPI.Comm) -> Iterator[None]:
 _pools = cache(ThreadpoolController)
 
 
+def has_peers() -> bool:
+    """Whether this process is one rank of several in a running job."""
+    return MPI.Is_initialized() and not MPI.Is_finalized() and MPI.COMM_WORLD.size > 1
+
+
 @cache
 def abort_on_uncaught_exception() -> None:
-    """Make an uncaught exception end the whole job, which would otherwise wait for this rank."""
+    """Make a rank that fails end the whole job, which would otherwise wait for it for ever."""
+    if not has_peers():
+        return
     report = sys.excepthook
 
     def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
-        report(kind, error, trace)
-        sys.stdout.flush()
-        sys.stderr.flush()
-        time.sleep(0.5)  # the launcher drops output that it has not forwarded yet
-        MPI.COMM_WORLD.Abort(1)
+        try:
+            report(kind, error, trace)
+        finally:
+            _abort(error)
 
-    if MPI.COMM_WORLD.size > 1:
-        sys.excepthook = hook
+    sys.excepthook = hook
+    _watch_the_program()
+
+
+def _watch_the_program() -> None:
+    """Abort at exit if an exception has left the program's outermost frame.
+
+    Python shows a `SystemExit` to no hook, and another library may replace `sys.excepthook`.
+    """
+    monitoring = sys.monitoring
+    tool = next((tool for tool in (4, 3) if monitoring.get_tool(tool) is None), None)
+    frame = sys._current_frames().get(threading.main_thread().ident or 0)
+    if tool is None or frame is None:
+        return
+    while frame.f_back is not None:
+        frame = frame.f_back
+    program = frame.f_code
+
+    def unwinding(code: CodeType, offset: int, error: BaseException) -> None:
+        if code is program:
+            atexit.register(_abort, error)  # the last one runs first, before any that is collective
+
+    monitoring.use_tool_id(tool, "cutshape")
+    monitoring.register_callback(tool, monitoring.events.PY_UNWIND, unwinding)
+    monitoring.set_events(tool, monitoring.events.PY_UNWIND)
+
+
+def _abort(error: BaseException) -> None:
+    """End the job with the status that Python would give, unless that is success."""
+    status = 130 if isinstance(error, KeyboardInterrupt) else 1
+    if isinstance(error, SystemExit) and isinstance(error.code, int | None):
+        status = (error.code or 0) % 256
+    if status == 0 or not has_peers():
+        return
+    try:
+        reason = f"{type(error).__name__}: {error}".splitlines()[0].removesuffix(": ")
+        print(f"Rank {MPI.COMM_WORLD.rank} ends the job, after {reason}", file=sys.stderr)
+        sys.stderr.flush()
+        sys.stdout.flush()
+        time.sleep(0.5)  # the launcher drops output that it has not forwarded yet
+    finally:
+        MPI.COMM_WORLD.Abort(status)
+        os._exit(status)  # MPICH returns once it has told the launcher

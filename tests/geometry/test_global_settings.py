@@ -1,5 +1,6 @@
 """Neither importing nor using cutshape changes a global setting of JAX or PETSc."""
 
+import os
 import subprocess
 import sys
 
@@ -28,5 +29,51 @@ assert jax.numpy.ones(1).dtype == "float32"
 def test_jax_and_petsc_are_left_as_they_were():
     run = subprocess.run(
         [sys.executable, "-c", SCRIPT], capture_output=True, text=True, timeout=300
+    )
+    assert run.returncode == 0, run.stderr
+
+
+HOSTILE = """
+import os
+from mpi4py import MPI
+import jax
+from dolfinx import mesh
+import cutshape
+
+cores = os.sched_getaffinity(0)
+phi = cutshape.level_set(mesh.create_unit_square(MPI.COMM_SELF, 2, 2), lambda x: 2 * x[0] - 0.6)
+cutshape.levelset.Redistance()(phi)
+square = cutshape.Functional(1 * cutshape.Cut(phi).inside.dx) ** 2
+assert abs(square.value() - 0.09) < 1e-15
+assert abs(square.gradient(phi).array.sum() + 0.6) < 1e-14
+
+threads = os.listdir("/proc/self/task")
+names = [open(f"/proc/self/task/{thread}/comm").read() for thread in threads]
+assert sum("XLAEigen" in name for name in names) <= 1, names
+assert all(os.sched_getaffinity(int(thread)) == cores for thread in threads)
+jax.config.update("jax_num_cpu_devices", 3)  # refused once the user's backends have started
+raise SystemExit(0)
+"""
+
+
+def test_no_setting_of_jax_matters_and_each_rank_has_one_thread():
+    settings = {
+        "JAX_PLATFORMS": "cuda",
+        "JAX_NUMPY_DTYPE_PROMOTION": "strict",
+        "JAX_NUMPY_RANK_PROMOTION": "raise",
+        "JAX_DEFAULT_MATMUL_PRECISION": "bfloat16",
+        "JAX_TRANSFER_GUARD": "disallow_explicit",
+        "JAX_DEBUG_NANS": "1",
+        "JAX_DEBUG_INFS": "1",
+        "JAX_DISABLE_JIT": "1",
+        "OMP_NUM_THREADS": "2",
+    }
+    run = subprocess.run(
+        ["mpiexec", "-n", "2", sys.executable, "-c", HOSTILE],
+        env=os.environ | settings,
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        timeout=300,
     )
     assert run.returncode == 0, run.stderr
