@@ -144,3 +144,16 @@ pip_install() {
     # As with pip, a file that does not compile is no error: packages ship templates.
     "$1/bin/python" -W ignore -m compileall -qq -j 0 "$1/lib" || true
 }
+
+# link_mpi ENVIRONMENT: lets DOLFINx be imported before mpi4py. Its wheel looks for MPICH only among
+# its own libraries, and MPICH looks for its parts beside the name that it was loaded by.
+link_mpi() {
+    local folder name
+    for folder in "$1"/lib/python*/site-packages/dolfinx_solver/lib; do
+        for name in libmpi.so.12 mpich; do
+            if [ -d "$folder" ] && [ -e "$1/lib/$name" ] && [ ! -e "$folder/$name" ]; then
+                ln -sfn "../../../../$name" "$folder/$name"
+            fi
+        done
+    done
+}

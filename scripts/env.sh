@@ -60,6 +60,8 @@ if ! is_current; then
     pwd -P >.venv/cutshape-location
 fi
 
+link_mpi .venv
+
 mapfile -t missing < <(missing_for_gmsh .venv/bin/python)
 if [ ${#missing[@]} -gt 0 ]; then
     echo "warning: Gmsh lacks system libraries, so meshing with it will fail. Install with:" >&2
