@@ -67,6 +67,7 @@ class Transport:
         last.x.array[:] = phi.x.array
         shift.x.array[:] = distances / (2 * self.steps)
         peak.value = largest(grid.comm, shift.x.array)
+        problem.u.x.array[:] = 0  # a guess left by the last call would make a resumed run differ
         for _ in range(self.steps):
             # Crank-Nicolson is half an implicit step, continued in a straight line.
             last.x.array[:] = 2 * problem.solve().x.array - last.x.array
@@ -85,7 +86,8 @@ class Transport:
         a += self.penalty * ufl.avg(h) ** 2 * weight * jumps * ufl.dS(degree=1)
         options = _MASS_LIKE if self.petsc_options is None else self.petsc_options
         middle = fem.Function(V, name="transport")
-        problem = LinearProblem(a, last * v * ufl.dx, u=middle, petsc_options=options)
+        L, prefix = last * v * ufl.dx, "cutshape_transport_"
+        problem = LinearProblem(a, L, u=middle, petsc_options=options, petsc_options_prefix=prefix)
         return problem, start, last, shift, peak
 
 

@@ -1,7 +1,9 @@
 """The paper's reinitialisation."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
+from math import factorial
 from typing import Any, Literal
 
 import numpy as np
@@ -9,10 +11,13 @@ import ufl
 from dolfinx import fem
 
 from cutshape.assembly.assemble import assemble_scalar
-from cutshape.errors import InputError
+from cutshape.errors import InputError, SolveError
 from cutshape.geometry.cut import Cut
+from cutshape.geometry.grid import Grid
+from cutshape.levelset.outline import Outline
 from cutshape.levelset.part import check_positive, grid_of, once, unit
 from cutshape.parallel import anywhere, largest
+from cutshape.quadrature.rules import Array
 from cutshape.solve.linear import LinearProblem
 from cutshape.timing import timed
 
@@ -24,10 +29,11 @@ class Picard:
     """Solve ``sign(phi_0) (|grad phi| - 1) = 0`` by Picard iteration.
 
     The sign is smoothed over a cell, and a penalty on the old interface holds it in place.
+    No vertex changes sign, and no crossing of an edge moves by more than 1% of that edge.
 
     Args:
         stabilisation: Artificial ``"viscosity"``, or ``"interior_penalty"``, which is more
-            accurate but needs a start close to a signed distance.
+            accurate.
         coefficient: The paper's c_r: by default 0.5 for viscosity and 0.1 for the penalty.
         interface_penalty: The paper's gamma_d, for a domain of unit volume. It is scaled to
             the size of the domain.
@@ -60,37 +66,75 @@ class Picard:
         negative = phi.x.array < 0
         if not anywhere(grid.comm, negative) or not anywhere(grid.comm, ~negative):
             return
-        problem, start, last = once(grid, repr(self), lambda: self._problem(phi))
-        start.x.array[:] = last.x.array[:] = phi.x.array / largest(grid.comm, phi.x.array)
-        problem.u.x.array[:] = before = phi.x.array.copy()
-        for _ in range(self.max_iterations):
-            last.x.array[:] = problem.solve().x.array
-            if largest(grid.comm, (last.x.array - before) / grid.spacing) < self.tolerance:
-                break
-            before = np.array(last.x.array)
-        phi.x.array[:] = last.x.array
+        outline = Outline(grid, phi.x.array)
+        equation = once(grid, repr(self), lambda: _Equation(self, phi))
+        equation.pose(phi.x.array, outline)
+        # The iteration carries distances uphill, so in a dip or on a flat it has no solution.
+        values, sound = phi.x.array, False
+        if not outline.has_dips(values):
+            with suppress(SolveError):
+                values, sound = self._iterate(grid, equation, outline, values)
+        if not sound:
+            values, _ = self._iterate(grid, equation, outline, outline.rough)
+        phi.x.array[:] = outline.imposed(values)
 
-    def _problem(self, phi: fem.Function) -> tuple[Any, ...]:
+    def _iterate(
+        self, grid: Grid, equation: "_Equation", outline: Outline, values: Array
+    ) -> tuple[Array, bool]:
+        """The last iterate that could be a distance, and whether all of them could."""
+        for _ in range(self.max_iterations):
+            before, values = values, equation.solve(values)
+            if outline.has_dips(values) or outline.overshoots(values):
+                return before, False
+            if largest(grid.comm, (values - before) / grid.spacing) < self.tolerance:
+                break
+        return values, True
+
+
+class _Equation:
+    """The linear problem of an iteration. Collective."""
+
+    def __init__(self, settings: Picard, phi: fem.Function) -> None:
         V, mesh = phi.function_space, phi.function_space.mesh
-        start, last = phi.copy(), phi.copy()
+        self._start, self._last = start, last = phi.copy(), phi.copy()
+        self._rough, self._held = rough, held = phi.copy(), phi.copy()
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
         h, dx = ufl.CellDiameter(mesh), ufl.dx(domain=mesh, degree=2)
-        smoothing = h**2 * ufl.inner(ufl.grad(start), ufl.grad(start))
-        sign = start / ufl.max_value(ufl.sqrt(start**2 + smoothing), 1e-150)
+        smoothing = h**2 * ufl.inner(ufl.grad(rough), ufl.grad(rough))
+        sign = rough / ufl.max_value(ufl.sqrt(rough**2 + smoothing), 1e-150)
         size = assemble_scalar(1 * dx) ** (1 / mesh.topology.dim)
-        penalty = fem.Constant(mesh, self.interface_penalty * size)
-        c = fem.Constant(mesh, float(self.coefficient or _COEFFICIENTS[self.stabilisation]))
+        penalty = fem.Constant(mesh, settings.interface_penalty * size)
+        c = fem.Constant(mesh, float(settings.coefficient or _COEFFICIENTS[settings.stabilisation]))
 
         a = v * sign * ufl.dot(unit(ufl.grad(last)), ufl.grad(u)) * dx
         a += penalty / h * u * v * Cut(start).dGamma
-        if self.stabilisation == "viscosity":
+        if settings.stabilisation == "viscosity":
             a += c * h * abs(sign) * ufl.inner(ufl.grad(u), ufl.grad(v)) * dx
         else:
             jumps = ufl.inner(ufl.jump(ufl.grad(u)), ufl.jump(ufl.grad(v)))
             a += c * ufl.avg(h) ** 2 * jumps * ufl.dS
-        result = fem.Function(V, name="reinitialisation")
-        return (
-            LinearProblem(a, sign * v * dx, u=result, petsc_options=self.petsc_options),
-            start,
-            last,
+        # The penalty cannot hold an interface of next to no size, or a body that has none.
+        corners = np.eye(mesh.topology.dim + 1)[:, 1:]
+        weights = np.full(len(corners), 1 / factorial(len(corners)))
+        rule = {"quadrature_points": corners, "quadrature_weights": weights}
+        lumped = ufl.dx(metadata={"quadrature_rule": "custom"} | rule)
+        self._solution = fem.Function(V, name="reinitialisation")
+        self._problem = LinearProblem(
+            a + held / h * u * v * lumped,
+            sign * v * dx + held / h * rough * v * lumped,
+            u=self._solution,
+            petsc_options=settings.petsc_options,
+            petsc_options_prefix="cutshape_reinitialisation_",
         )
+
+    def pose(self, values: Array, outline: Outline) -> None:
+        """Take the interface of a new level set."""
+        self._start.x.array[:], self._rough.x.array[:] = values, outline.rough
+        self._held.x.array[:] = outline.near | ~outline.reached
+        self._solution.x.array[:] = outline.rough
+
+    def solve(self, last: Array) -> Array:
+        """The iterate that follows one."""
+        self._last.x.array[:] = last / largest(self._last.function_space.mesh.comm, last)
+        self._problem.solve()
+        return np.array(self._solution.x.array)
