@@ -5,9 +5,13 @@ from cutshape._requirements import check as _check
 
 _check()
 
+from cutshape.parallel import abort_on_uncaught_exception as _abort_on_uncaught_exception
+
+_abort_on_uncaught_exception()
+
 from cutshape import analytic, levelset, manufacturing, physics, shapes
 from cutshape.assembly.assemble import assemble_matrix, assemble_scalar, assemble_vector, form
-from cutshape.derivatives.functional import Functional
+from cutshape.derivatives.functional import Functional, exp, log, maximum
 from cutshape.derivatives.taylor import taylor_test
 from cutshape.errors import CutShapeError, InputError, SolveError
 from cutshape.geometry.cut import Cut, Phase
@@ -49,11 +53,14 @@ __all__ = [
     "assemble_matrix",
     "assemble_scalar",
     "assemble_vector",
+    "exp",
     "form",
     "level_set",
     "levelset",
     "load_design",
+    "log",
     "manufacturing",
+    "maximum",
     "physics",
     "plot",
     "read_mesh",

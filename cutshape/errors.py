@@ -11,3 +11,7 @@ class InputError(CutShapeError, ValueError):
 
 class SolveError(CutShapeError, RuntimeError):
     """A problem or an integral that has no finite answer for the current design."""
+
+
+class OperandError(InputError, TypeError):
+    """An operation that does not apply to what it was given."""

@@ -66,9 +66,9 @@ class Judge:
     Args:
         model: The problem.
         point: The current design.
-        gradients: Of the objective, then of each row.
+        gradients: Of the objective's terms, then of each row.
         per_cell: How much each can change in a cell's motion.
-        tension: The weight of the perimeter, which the first gradient includes.
+        tension: The weight of the perimeter, which the gradients of the terms include.
     """
 
     def __init__(
@@ -77,7 +77,7 @@ class Judge:
         self._model, self._point, self._gradients = model, point, gradients
         self._per_cell, self._tension = per_cell, tension
         self._perimeter = model.perimeter.value()
-        self.slack = model.slack(per_cell[1:])
+        self.slack = model.slack(per_cell[model.terms :])
         self.feasible = bool(model.holding(point.excess, self.slack).all())
 
     def __call__(self, trial: Trial, plan: Plan, curvature: float) -> Verdict:
@@ -86,19 +86,21 @@ class Judge:
         With no constraint in the way, the gradient vanishes at the optimum. Its change in a
         cell's motion, ``curvature``, then sets the scale of a gain.
         """
-        model, old, new, weights = self._model, self._point, trial.point, plan.weights
-        scales = self._per_cell.copy()
+        model, old, new, k = self._model, self._point, trial.point, self._model.terms
+        weights, scales = np.append(plan.weights[:k].sum(), plan.weights[k:]), self._per_cell.copy()
         if not weights[1:].any():
-            scales[0] = max(scales[0], curvature)
-        unit = np.abs(weights) @ scales or np.inf
+            scales[:k] = np.maximum(scales[:k], curvature)
+        unit = np.abs(plan.weights) @ scales or np.inf
         fall = old.objective - new.objective
         fall += self._tension * (self._perimeter - model.perimeter.value())
         gain = weights @ np.append(fall, old.excess - new.excess) / unit
-        promised = model.products(weights @ self._gradients, trial.change) / unit
-        forced = model.products(weights @ self._gradients, np.clip(0, plan.low, plan.high)) / unit
+        promised, forced = (
+            model.promise(old, self._gradients, plan.weights, shift) / unit
+            for shift in (trial.change, np.clip(0, plan.low, plan.high))
+        )
         feasible = bool(model.holding(new.excess, self.slack).all())
         missed = model.violation(old.excess)
-        allowed = missed + _STRAY * self._per_cell[1:] * (model.cheap | (missed <= self.slack))
+        allowed = missed + _STRAY * self._per_cell[k:] * (model.cheap | (missed <= self.slack))
         fault = ""
         if (new.stranded > old.stranded + ADRIFT).any():
             fault = "it cuts a load off from its supports"

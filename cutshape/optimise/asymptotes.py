@@ -7,7 +7,7 @@ has one unknown for each constraint, so every rank solves it alike, from sums ov
 from mpi4py import MPI
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import minimize
 
 from cutshape.quadrature.rules import Array
@@ -32,12 +32,16 @@ class Subproblem:
 
     Args:
         comm: The ranks.
-        gradients: Of the objective and then of each constraint, shape (1 + rows, variables), for
-            the variables that this rank owns.
+        gradients: Of the objective's terms and then of each constraint, shape (terms + rows,
+            variables), for the variables that this rank owns.
         reach: The distance of each variable from its asymptotes.
         low: The least change of each variable.
         high: The greatest.
         volumes: The share of the domain that each variable stands for.
+        terms: The values of the objective's terms, of which the greatest is minimised.
+
+    Attributes:
+        shares: The multipliers of those terms, once solved. They add up to 1.
     """
 
     def __init__(
@@ -48,10 +52,16 @@ class Subproblem:
         low: Array,
         high: Array,
         volumes: Array,
+        terms: ArrayLike = (0.0,),
     ) -> None:
         self._comm, self._reach = comm, reach
         self._low, self._high = np.maximum(low, -0.9 * reach), np.minimum(high, 0.9 * reach)
-        self._scales = np.maximum(comm.allreduce(np.abs(gradients).sum(axis=1)), 1e-300)
+        terms = np.asarray(terms)
+        sizes, k = comm.allreduce(np.abs(gradients).sum(axis=1)), len(terms)
+        self._unit = max(sizes[terms.argmax()] or sizes[:k].max(), 1e-300)
+        self._scales, self._flat = np.maximum(sizes, 1e-300), sizes[k:] == 0
+        self._scales[:k] = np.maximum(sizes[:k], self._unit)
+        self._gaps = (terms - terms.max()) / self._scales[:k]
         self._gradients = gradients / self._scales[:, None]
         self._convexity = _CONVEXITY * (np.abs(self._gradients) + 0.01 * volumes)
 
@@ -60,38 +70,52 @@ class Subproblem:
 
         An equality is an inequality from the side that binds, so that it stays convex.
         """
-        sides = np.where(equality & (excess < 0), -1.0, 1.0)
+        sides, k = np.where(equality & (excess < 0), -1.0, 1.0), len(self._gaps)
+        scaled = np.where(self._flat, np.sign(excess) * 1e-300, excess) / self._scales[k:]
         for _ in range(1 + 2 * np.count_nonzero(equality)):
-            change, multipliers, left = self._dual(sides, excess / self._scales[1:])
-            wrong = equality & (multipliers < 1e-6) & (left < -1e-6)
-            result = change, sides * multipliers * self._scales[0] / self._scales[1:]
+            change, multipliers, left = self._dual(sides, scaled)
+            wrong = equality & (multipliers[k:] < 1e-6) & (left < -1e-6)
+            weights = np.append(np.ones(k), sides) * multipliers * self._unit / self._scales
             if not wrong.any():
                 break
             sides[wrong] *= -1
-        return result
+        self.shares, weights = np.split(weights / weights[:k].sum(), [k])
+        return change, weights
 
     def _dual(self, sides: Array, excess: Array) -> tuple[Array, Array, Array]:
-        gradients, reach = self._gradients * np.append(1, sides)[:, None], self._reach
+        """The change, the multipliers, and the excess that is left.
+
+        The greatest of several terms is a bound z on each, at the cost z + z^2 / 4. That rises
+        wherever z can be, so the step is the same as for z, and the dual has only simple bounds.
+        """
+        k, reach = len(self._gaps), self._reach
+        gradients = self._gradients * np.append(np.ones(k), sides)[:, None]
         rising = np.maximum(gradients, 0) + self._convexity
         falling = np.maximum(-gradients, 0) + self._convexity
+        fixed, shares = np.ones(int(k == 1)), self._unit / self._scales[:k]
+        offsets = np.append(self._gaps, sides * excess)
 
         def primal(multipliers: Array) -> tuple[Array, Array]:
-            up, down = (np.sqrt(np.append(1, multipliers) @ part) for part in (rising, falling))
+            up, down = (np.sqrt(np.append(fixed, multipliers) @ part) for part in (rising, falling))
             change = np.clip(reach * (down - up) / (down + up), self._low, self._high)
             values = rising @ (reach * change / (reach - change))
             values -= falling @ (reach * change / (reach + change))
-            return change, self._comm.allreduce(values) + np.append(0, sides * excess)
+            return change, self._comm.allreduce(values) + offsets
 
         def negated(multipliers: Array) -> tuple[float, Array]:
             values = primal(multipliers)[1]
-            return -float(values[0] + multipliers @ values[1:]), -values[1:]
+            if k == 1:
+                return -float(values[0] + multipliers @ values[1:]), -values[1:]
+            surplus, slopes = shares @ multipliers[:k] - 1, -values
+            slopes[:k] += 2 * surplus * shares
+            return float(surplus**2 - multipliers @ values), slopes
 
-        multipliers = np.ones(len(excess))
-        if len(excess):
+        multipliers = np.append(self._gaps == 0, np.ones(len(excess)))[len(fixed) :]
+        if len(multipliers):
             options = {"ftol": 0.0, "gtol": 1e-11, "maxls": 50}
-            bounds = [(0, _PRICE)] * len(excess)
+            bounds = [(1e-12, np.inf)] * (k - len(fixed)) + [(0, _PRICE)] * len(excess)
             multipliers = minimize(
                 negated, multipliers, jac=True, method="L-BFGS-B", bounds=bounds, options=options
             ).x
         change, values = primal(multipliers)
-        return change, multipliers, values[1:]
+        return change, np.append(fixed, multipliers), values[k:]

@@ -20,11 +20,13 @@ from cutshape.quadrature.rules import Array
 _WINDOW = 5
 _FEASIBLE = 5e-3
 _ATTEMPTS = 4
+_SHARING = 0.25
+"""How much weight a term of a maximum gains by a lead of one cell's motion."""
 
 
 @dataclass
 class Multipliers(State):
-    """The state of `AugmentedLagrangian`. Each list but ``merits`` has an entry for each row."""
+    """The state of `AugmentedLagrangian`. The first three lists have an entry for each row."""
 
     scales: list[float] = field(default_factory=list)
     penalties: list[float] = field(default_factory=list)
@@ -32,6 +34,8 @@ class Multipliers(State):
     step: float = 0.0
     merits: list[float] = field(default_factory=list)
     """The latest values of the augmented Lagrangian."""
+    shares: list[float] = field(default_factory=list)
+    """The multipliers of the terms of the objective, which add up to 1."""
     count: int = 0
     calm: int = 0
     """The iterations since the step last shrank."""
@@ -69,16 +73,24 @@ class AugmentedLagrangian(Method):
         self._check_parts()
 
     def _advance(self, model: Model, sizes: Sizes, point: Point, state: Multipliers) -> Outcome:
-        gradients = model.gradients()
+        gradients, k = model.gradients(), model.terms
+        per_cell = model.per_cell(gradients)
         if not state.step:
-            self._begin(model, point, model.per_cell(gradients), state)
+            self._begin(model, point, per_cell, state)
         scales, penalties = np.array(state.scales), np.array(state.penalties)
 
         def pull(at: Point) -> Array:
             estimate = state.multipliers + penalties * at.excess / scales
             return np.where(model.equality, estimate, np.maximum(estimate, 0))
 
-        speed = self._speed(model, gradients[0] + (pull(point) / scales) @ gradients[1:])
+        shares = np.array(state.shares or np.eye(k)[point.terms.argmax()])
+        reach = shares @ per_cell[:k] or per_cell[:k].max() or 1.0
+
+        def shared(at: Point) -> Array:
+            return _on_simplex(shares + _SHARING * (at.terms - at.objective) / reach)
+
+        lagrangian = shared(point) @ gradients[:k] + (pull(point) / scales) @ gradients[k:]
+        speed = self._speed(model, lagrangian)
         speed /= largest(model.comm, speed) or 1.0
         speed *= once(model.grid, "smallest cell", lambda: _smallest_cell(model))
         step = state.step
@@ -99,27 +111,36 @@ class AugmentedLagrangian(Method):
         added = (updated**2 - np.square(state.multipliers)) / (2 * penalties)
         merits = [*state.merits, trial.objective + float(added.sum())][-2 * _WINDOW :]
         state.merits, state.multipliers = merits, updated.tolist()
+        state.shares = shared(trial).tolist()
         state.count, state.calm = state.count + 1, state.calm + 1
         if state.count % _WINDOW == 0:
             state.penalties = (penalties * self.growth).tolist()
         if state.calm >= 2 * _WINDOW and _oscillates(merits):
             state.step, state.calm = 0.75 * state.step, 0
         spread = np.ptp(merits[-_WINDOW - 1 :])
-        steady = state.count > _WINDOW and spread < self.tolerance * abs(merits[-1])
+        steady = state.count > _WINDOW and spread <= self.tolerance * abs(merits[-1])
         # A bound may be large only by its offset, as a temperature in kelvin is.
-        slack = _FEASIBLE * np.minimum(scales, 10 * model.per_cell(gradients[1:]))
+        slack = _FEASIBLE * np.minimum(scales, 10 * per_cell[k:])
+        gap = state.shares @ (trial.objective - trial.terms)
+        steady &= gap <= _FEASIBLE * np.clip(abs(trial.objective), reach, 10 * reach)
         if steady and (model.violation(trial.excess) <= slack).all():
             return Outcome(trial, step, "the augmented Lagrangian is steady", True)
         return Outcome(trial, step)
 
     def _begin(self, model: Model, point: Point, per_cell: Array, state: Multipliers) -> None:
-        scales = np.maximum(np.abs(model.bound), per_cell[1:])
+        scales = np.maximum(np.abs(model.bound), per_cell[model.terms :])
         scales[scales == 0] = 1
         # The usual first penalty, 0.1 |J| / |c|^1.5, is infinite for a feasible start.
-        size = max(abs(point.objective), per_cell[0]) or 1.0
+        size = max(abs(point.objective), per_cell[point.terms.argmax()]) or 1.0
         penalties = 0.1 * size / np.maximum(np.abs(point.excess) / scales, 0.1) ** 1.5
         state.scales, state.penalties = scales.tolist(), penalties.tolist()
         state.multipliers, state.step = [0.0] * len(scales), self.step
+
+
+def _on_simplex(values: Array) -> Array:
+    """The nearest weights that are not negative and add up to 1."""
+    levels = (np.cumsum(np.sort(values)[::-1]) - 1) / np.arange(1, len(values) + 1)
+    return np.asarray(np.maximum(values - levels.max(), 0))
 
 
 def _smallest_cell(model: Model) -> float:

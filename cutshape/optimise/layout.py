@@ -173,18 +173,21 @@ class Layout:
         while move > _MOVE / 64:
             down, up = (free * np.minimum([x, 1 - x], move))[:, owned]
             subproblem = asymptotes.Subproblem(
-                model.comm, gradients[:, owned], state.reach[owned], -down, up, volumes
+                model.comm, gradients[:, owned], state.reach[owned], -down, up, volumes, point.terms
             )
             found, multipliers = subproblem.solve(point.excess, model.equality)
             change, weights = grid.shared(found), np.append(1, multipliers)
-            unit = np.abs(weights) @ scales or np.inf
-            promised = -float(model.products(weights @ gradients, change)) / unit
+            factors = np.append(subproblem.shares, multipliers)
+            unit = np.abs(factors) @ scales or np.inf
+            promised = model.promise(point, gradients, factors, -change) / unit
             with suppress(SolveError):
                 trial = self._evaluate(x + change, state.level)
                 before, after = ([p.objective, *p.excess.tolist()] for p in (point, trial))
                 gain = float(weights @ np.subtract(before, after)) / unit
                 missed = model.violation(trial.excess)
-                strays = missed > np.maximum(model.violation(point.excess), _STRAY * scales[1:])
+                strays = missed > np.maximum(
+                    model.violation(point.excess), _STRAY * scales[model.terms :]
+                )
                 if not strays.any() and gain > min(promised, 0) - _NOISE:
                     state.reach = asymptotes.adapted(state.reach, state.change, change)
                     state.variables, state.change = x + change, change

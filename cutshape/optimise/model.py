@@ -17,6 +17,7 @@ from cutshape.geometry.cut import Cut
 from cutshape.levelset.part import grid_of
 from cutshape.optimise.constraint import Constraint
 from cutshape.optimise.kept import Kept
+from cutshape.optimise.terms import Terms
 from cutshape.quadrature.rules import Array
 from cutshape.solve.inputs import Inputs
 from cutshape.timing import counts
@@ -31,6 +32,8 @@ class Point:
 
     phi: Array
     objective: float
+    terms: Array
+    """The smooth terms whose greatest is the objective. Most objectives are their one term."""
     values: Array
     """The functional of each constraint."""
     excess: Array
@@ -51,8 +54,11 @@ class Effort:
 class Model:
     """The objective and the constraints as functions of the nodal values of phi.
 
-    In the layout stage, phi is the density. A constraint has one row for each of its bounds.
-    Every method is collective.
+    In the layout stage, phi is the density. A constraint has one row for each of its bounds and
+    each of its `Terms`. Every method is collective.
+
+    Attributes:
+        terms: How many terms the objective has. They come before the rows in a list of both.
     """
 
     def __init__(
@@ -68,7 +74,10 @@ class Model:
         self.comm, self.h = self.grid.comm, self.grid.spacing
         self.kept, self.effort = kept, effort
         self.names = [c.name or f"constraint_{i}" for i, c in enumerate(constraints)]
-        rows = [(i, *row) for i, c in enumerate(constraints) for row in c._rows()]
+        self._goal = Terms(objective, [(1, 0.0, False)])
+        self._bounded = [Terms(c.functional, c._rows()) for c in constraints]
+        self.terms = len(self._goal.rows)
+        rows = [(i, *row) for i, terms in enumerate(self._bounded) for row in terms.rows]
         table = np.array(rows, dtype=float).reshape(-1, 4).T
         self.source, self.sign, self.bound = table[0].astype(int), table[1], table[2]
         self.equality = table[3] > 0
@@ -106,14 +115,15 @@ class Model:
         """Solve for the current phi."""
         self.effort.evaluations += 1
         with self._counting():
-            objective = self.objective.value()
-            values = np.array([c.functional.value() for c in self.constraints])
+            objective, terms = self._goal.evaluate()
+            found = [bounded.evaluate() for bounded in self._bounded]
         self._inputs.remember()
         return Point(
             self.phi.x.array.copy(),
             objective,
-            values,
-            self.sign * (values[self.source] - self.bound),
+            terms,
+            np.array([value for value, _ in found]),
+            np.array([row for _, excess in found for row in excess]),
             np.array([problem._stranded for problem in self.problems]),
             [state.x.array.copy() for state in self.states],
         )
@@ -144,11 +154,13 @@ class Model:
 
     def unmet(self, point: Point) -> list[str]:
         """The constraints that the current design misses, in words."""
-        met = self.holding(point.excess, self.slack(self.per_cell(self.gradients()[1:])))
-        return [
+        per_cell = self.per_cell(self.gradients()[self.terms :])
+        met = self.holding(point.excess, self.slack(per_cell))
+        lines = (
             f"{self.names[i]} at {point.values[i]:.4g} against {bound:.4g}"
             for i, bound in zip(self.source[~met], self.bound[~met], strict=True)
-        ]
+        )
+        return list(dict.fromkeys(lines))
 
     def restore(self, point: Point) -> None:
         """Undo a trial: put back the design, and the states that the next solves start from."""
@@ -158,21 +170,28 @@ class Model:
 
     def excess(self, rows: NDArray[np.intp]) -> Array:
         """The excess of some rows for the current phi."""
-        values = [self.constraints[i].functional.value() for i in self.source[rows]]
-        return np.asarray(self.sign[rows] * (np.array(values) - self.bound[rows]))
+        result = np.zeros(len(self.source))
+        for i in np.unique(self.source[rows]):
+            result[self.source == i] = self._bounded[i].evaluate()[1]
+        return result[rows]
 
     def gradients(self) -> Array:
-        """The gradients of the objective and then of each row, shape (1 + rows, vertices)."""
+        """Those of the objective's terms and then of each row, shape (terms + rows, vertices)."""
         with self._counting():
-            own = self.objective.gradient(self.phi)
-            theirs = [c.functional.gradient(self.phi) for c in self.constraints]
-        rows = (sign * theirs[i].array for i, sign in zip(self.source, self.sign, strict=True))
-        return np.array([own.array, *rows])
+            return np.vstack([t.gradients(self.phi) for t in (self._goal, *self._bounded)])
 
     def products(self, left: Array, right: Array) -> Any:
         """Inner products over the vertices, which run along the last axis of each array."""
         owned = self.grid.num_vertices
         return self.comm.allreduce(left[..., :owned] @ right[..., :owned].T)
+
+    def promise(self, point: Point, gradients: Array, weights: Array, fall: Array) -> float:
+        """The fall of a Lagrangian that its gradients predict, if the variables fall as given."""
+        result, k = self.products(weights @ gradients, fall), self.terms
+        if k > 1:  # the greatest term counts, not the weighted mean
+            falls = self.products(gradients[:k], fall)
+            result += weights[:k] @ (point.objective - (point.terms - falls).max() - falls)
+        return float(result)
 
     def per_cell(self, gradients: Array) -> Array:
         """How much each functional can change if the interface moves by one cell."""

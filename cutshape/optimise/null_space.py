@@ -41,7 +41,7 @@ class Descent(removal.Attempts):
     gains: list[float] = field(default_factory=list)
     """Of the latest steps."""
     weights: list[float] = field(default_factory=list)
-    """Of the objective and the rows in the last Lagrangian."""
+    """Of the objective's terms and the rows in the last Lagrangian."""
     misses: list[float] = field(default_factory=list)
     """How far each row has lately been from its linear model, per cell of step."""
     waited: int = 0
@@ -103,18 +103,21 @@ class _Search:
         weights = np.array(state.weights or np.zeros(len(gradients)))
         parts = np.array([limits.solid.surface.smoothed(g) for g in gradients])
         self._pressure = weights @ parts / np.maximum(np.abs(weights) @ np.abs(parts), 1e-300)
-        tension = method.smoothing * per_cell[0] / (model.perimeter.value() or np.inf)
-        gradients[0] += tension * model.perimeter.gradient(model.phi).array
+        k, shares = model.terms, _shares(weights, point)
+        scale = float(shares @ per_cell[:k])
+        tension = method.smoothing * scale / (model.perimeter.value() or np.inf)
+        gradients[:k] += tension * model.perimeter.gradient(model.phi).array
         # Weighting by h makes the speed in cells per step the same on coarse and fine cells.
         room = np.where(self._pressure < 0, limits.room[0], limits.room[1])
         free = np.clip(room / (0.1 * model.h), 0, 1)
         free[self._pressure == 0] = 1
         weight = model.h * np.sqrt(sensitivity.mobility) * (0.1 + 0.9 * free)
         speeds = np.array([weight * method._speed(model, weight * g) for g in gradients])
-        self._direction = Direction(model, gradients, speeds, point.excess)
+        self._direction = Direction(model, gradients, speeds, point)
         self._judge = Judge(model, point, gradients, per_cell, tension)
-        last = gradients[0] if state.gradient is None else state.gradient
-        self._curvature = float(model.per_cell(gradients[0] - last)) / state.taken
+        now = shares @ gradients[:k]
+        last = now if state.gradient is None else state.gradient
+        self._curvature = float(model.per_cell(now - last)) / state.taken
         self._misses = np.array(state.misses or np.zeros(len(point.excess)))
 
     def run(self) -> Outcome:
@@ -186,7 +189,8 @@ class _Search:
         state.step = max(verdict.following(plan.step), shortest)
         state.taken, state.gains = plan.step, stopping.remembered(state.gains, verdict.gain)
         state.weights, state.misses = plan.weights.tolist(), self._misses.tolist()
-        state.shift, state.gradient = plan.shift, self._direction.gradients[0]
+        shares = _shares(plan.weights, self._point)
+        state.shift, state.gradient = plan.shift, shares @ self._direction.gradients[: len(shares)]
         if not verdict.feasible or not stopping.steady(state.gains, method.tolerance):
             return outcome
         if state.hurry():
@@ -204,3 +208,9 @@ class _Search:
         if broken := self._sizes.broken(self._model.phi.x.array):
             reason, converged = f"{broken}; the constraints may leave too little room for it", False
         return replace(outcome, reason=reason, converged=converged)
+
+
+def _shares(weights: Array, point: Point) -> Array:
+    """The part of each term in the objective: by its weight, or else all to the greatest."""
+    shares = weights[: len(point.terms)]
+    return shares / shares.sum() if shares.any() else np.eye(len(shares))[point.terms.argmax()]

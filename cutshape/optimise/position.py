@@ -50,6 +50,7 @@ class Position:
         header = {
             "method": type(stages.method).__name__,
             "rows": model.rows(),
+            "terms": model.terms,
             "evaluations": model.effort.evaluations,
             "state": numbers,
             "stop": {"reason": self.stop.reason, "converged": self.stop.converged},
@@ -77,6 +78,8 @@ class Position:
         news = stages.resume(stage)
         point = stage.evaluate()
         news += changes(history, point.objective, point.values.tolist(), model.names)
+        if header.get("terms", 1) != model.terms:
+            news.append(f"The objective is now the greatest of {model.terms} terms.")
         model.effort.evaluations, model.effort.krylov = header["evaluations"], 0
         if news:
             stage.forget()

@@ -24,7 +24,7 @@ class Sensitivity:
 
     Args:
         model: The problem.
-        gradients: Of the objective, then of each row.
+        gradients: Of the objective's terms, then of each row.
         extend: Takes a gradient to a smooth field.
         blend: The most of the average to use. A very short step feels the exact gradient.
 
@@ -49,7 +49,7 @@ class Sensitivity:
         self.gradients, self.per_cell = gradients.copy(), model.per_cell(gradients)
         self.mobility = np.ones_like(area)
         interface = model.products(area, area > 0) or 1.0
-        for row in np.flatnonzero(~np.append(False, model.cheap)):
+        for row in np.flatnonzero(~np.append([False] * model.terms, model.cheap)):
             averaged = density(gradients[row])
             raw, self.per_cell[row] = self.per_cell[row], model.per_cell(averaged * area)
             if raw > _ROUGH * self.per_cell[row] > 0:

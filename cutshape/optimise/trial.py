@@ -88,7 +88,7 @@ class Trial:
 
     def _settle(self) -> None:
         model, plan, direction = self._model, self._plan, self._direction
-        gradients = direction.gradients[1:]
+        gradients = direction.gradients[model.terms :]
 
         def excess() -> Array:
             """Exact for a row that needs no solve, and linear for the others."""
