@@ -1,5 +1,7 @@
 """A run that meets with an accident: `python job.py FOLDER ACCIDENT`."""
 
+import resource
+import signal
 import sys
 import time
 
@@ -17,9 +19,10 @@ def wait_for_a_signal():
 
 
 def pause_in_a_write(event, arguments):
-    """The second opening of a checkpoint's draft comes after its header and before its table."""
-    if event == "open" and "checkpoint" in str(arguments[0]) and "+" in str(arguments[1]):
-        wait_for_a_signal()
+    """A cap on the size of files stops the draft of a checkpoint part of the way through."""
+    if event == "open" and "checkpoint" in str(arguments[0]):
+        signal.signal(signal.SIGXFSZ, lambda *_: wait_for_a_signal())
+        resource.setrlimit(resource.RLIMIT_FSIZE, (3000, 3000))
 
 
 for record in stiffest(cantilever(), output=folder, max_iterations=10):
