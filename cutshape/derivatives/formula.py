@@ -6,6 +6,7 @@ It is done in `Wide` numbers, so that only the result of a formula need be withi
 from __future__ import annotations
 
 import operator
+import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -132,7 +133,17 @@ def _combinations(first: list[Branch], second: list[Branch]) -> list[Branch]:
         {**a, **b} for a in first for b in second if all(a.get(m, k) == k for m, k in b.items())
     ]
     longer = max(first, second, key=len)
-    return both if len(longer) <= len(both) <= MOST_BRANCHES else _in_step([longer, first, second])
+    if len(both) > max(MOST_BRANCHES, len(longer)):
+        warnings.warn(
+            f"The maxima and absolute values of a functional have over {MOST_BRANCHES} "
+            "combinations of terms, so a run may stop short of the optimum. Join them in one "
+            "maximum, or bound each by a Constraint.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    elif len(both) >= len(longer):
+        return both
+    return _in_step([longer, first, second])
 
 
 def _in_step(parts: list[list[Branch]]) -> list[Branch]:

@@ -131,3 +131,9 @@ def test_a_run_resumes_with_another_term(folder, capsys):
         options = {"output": folder, "resume": True, "check": False}
         steps(Optimiser(maximum(p.perimeter, *more), p.phi, **options), 1)
     assert "the greatest of 2 terms" in capsys.readouterr().out
+
+
+def test_too_many_combinations_of_terms_are_pointed_out():
+    p = two_blobs()
+    with pytest.warns(RuntimeWarning, match="over 64 combinations"):
+        Optimiser(sum(abs(p.area - k / 10) for k in range(7)), p.phi)
