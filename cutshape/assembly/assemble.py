@@ -17,8 +17,8 @@ from cutshape.parallel import anywhere, total
 from cutshape.timing import timed
 
 NOT_FINITE = (
-    "{} is not finite. The likely cause is an integrand that is undefined outside its phase, such "
-    "as a root or a logarithm: on a cut cell it is sampled on both sides of the interface. "
+    "{} is not finite. The likely cause is an integrand that is undefined somewhere in its "
+    "domain, such as a root or a logarithm of a negative number, or a division by zero. "
     "Guard it with ufl.max_value or ufl.conditional, and check the coefficients for NaN."
 )
 

@@ -22,6 +22,7 @@ from cutshape.geometry.tags import check_tags, warn_if_absent
 from cutshape.timing import timed
 
 _MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}
+_MEASURES |= {"vertex": "dP", "ridge": "dr"}
 
 
 def check_form(form: Any, rank: int, what: str) -> None:
@@ -128,8 +129,9 @@ class CutForm:
                 )
             if isinstance(data, MeshTags) and kind.name in _MEASURES:
                 topology, name = self.mesh.topology, _MEASURES[kind.name]
-                check_tags(data, topology, topology.dim - (name != "dx"), name)
-                warn_if_absent(data, tag)
+                below = {"dx": 0, "dr": 2, "dP": topology.dim}.get(name, 1)
+                check_tags(data, topology, topology.dim - below, name)
+                warn_if_absent(data, [tag], kind.name)
             self._ids[key] = len(self._finders)
             self._finders.append((kind, _finder(kind, data, tag)))
         return integral.reconstruct(subdomain_id=self._ids[key])

@@ -11,9 +11,9 @@ from dolfinx import fem, la
 
 from cutshape.assembly.assemble import assemble_matrix, check_finite
 from cutshape.assembly.forms import derivative
-from cutshape.derivatives.partial import Partial, cotangent
+from cutshape.derivatives.partial import Partial, cotangent, like
 from cutshape.errors import InputError
-from cutshape.geometry.fields import Weights
+from cutshape.geometry.weights import Weights
 from cutshape.quadrature.rules import Array
 
 type Entries = tuple[Any, Any, Any]
@@ -65,13 +65,18 @@ def assemble_hessian(
 
 
 def _through_weights(weights: Weights, form: ufl.Form) -> Iterator[Entries]:
-    """The entries that involve the weights, in which a form is linear, one vertex at a time."""
+    """The entries that involve the weights, one vertex at a time."""
     back = cotangent(weights, form)
     cells, _, clipped = weights.support()
-    vertices = weights.vertices()
+    vertices, change = weights.vertices(), like(weights)
+    second = derivative(form, weights, change)  # empty unless the points move
     for k, unit in enumerate(np.eye(vertices.shape[1])):
         direction = np.broadcast_to(unit, vertices.shape)
-        yield vertices, vertices[:, [k]], weights.rule.curvature(clipped, back, direction)
+        values = weights.rule.curvature(clipped, back, direction)
+        if not second.empty():
+            weights.store(change.x.array, weights.rule.push(clipped, direction))
+            values += weights.rule.pull(clipped, cotangent(weights, second))
+        yield vertices, vertices[:, [k]], values
 
     # A discontinuous direction moves the same local vertex of every cell at once.
     cut = weights.cut

@@ -8,8 +8,8 @@ from dolfinx import fem, la
 
 from cutshape.assembly.assemble import add_vector, check_finite, new_vector, prepared
 from cutshape.assembly.forms import derivative, joined
-from cutshape.geometry.fields import Weights
 from cutshape.geometry.grid import accumulate
+from cutshape.geometry.weights import Weights
 from cutshape.quadrature.rules import Array
 from cutshape.timing import timed
 
@@ -19,8 +19,13 @@ def slope(form: ufl.Form, function: fem.Function) -> ufl.Form:
     return derivative(form, function, ufl.TestFunction(function.function_space))
 
 
+def like(function: fem.Function) -> fem.Function:
+    """A function to hold a change of another."""
+    return fem.Function(function.function_space, new_vector(function.function_space), "change")
+
+
 def cotangent(weights: Weights, form: ufl.Form) -> Array:
-    """The `slope` of a form with respect to weights, assembled, shape (simplices, nodes)."""
+    """The `slope` of a form with respect to weights, assembled, shape (simplices, size)."""
     return weights.load(add_vector(np.zeros(len(weights.x.array)), form))
 
 
@@ -54,10 +59,7 @@ class Partial:
     @cached_property
     def moves(self) -> dict[fem.Function, fem.Function]:
         """For ``wrt`` and each of its weights, a function that holds its change."""
-        return {
-            f: fem.Function(f.function_space, new_vector(f.function_space), "change")
-            for f in (self.wrt, *self.by_weights)
-        }
+        return {f: like(f) for f in (self.wrt, *self.by_weights)}
 
     @timed("derivatives")
     def move(self, direction: Array) -> None:

@@ -78,6 +78,7 @@ class Cut:
     @timed("cut")
     def _follow(self) -> None:
         """Sort the cells again if ``phi`` changed. Fields and domains catch up when used."""
+        self._grid.follow()
         self.phi.x.scatter_forward()
         if anywhere(self._grid.comm, self.phi.x.array != self._state.values):
             check_finite(self.phi)
@@ -102,6 +103,7 @@ class Phase:
         cut: The cut that this phase belongs to.
         dx: The measure of the phase.
         ds: The measure of its part of the outer boundary.
+        dS: The measure of its part of the interior facets.
         dS_ghost: Whole facets between two active cells, at least one of them cut.
         dS_active: Whole facets between two active cells.
         normal: The unit normal of the interface, out of this phase.
@@ -112,6 +114,7 @@ class Phase:
         self._inside = inside
         self.dx = Measure(cut, "dx", inside)
         self.ds = Measure(cut, "ds", inside)
+        self.dS = Measure(cut, "dS", inside)
         self.dS_ghost = Measure(cut, "dS_ghost", inside)
         self.dS_active = Measure(cut, "dS_active", inside)
         self.normal = cut.normal if inside else -cut.normal

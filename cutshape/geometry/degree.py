@@ -1,13 +1,21 @@
-"""The quadrature degree that an integrand needs."""
+"""The quadrature degree, and the kind of rule, that an integrand needs."""
 
+from math import ceil, sqrt
 from typing import Any
 
+import numpy as np
 import ufl
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, extract_arguments
 from ufl.algorithms.estimate_degrees import SumDegreeEstimator
 from ufl.corealg.map_dag import map_expr_dag
 
 NON_POLYNOMIAL_CAP = 6
+_FITTED_UP_TO = 8
+"""A polynomial of higher degree can be so much larger outside a phase that rounding shows."""
+_HIGHEST = 24
+"""The highest degree that is chosen for a steep integrand."""
+_UNKNOWN_POWER = 16
+"""The power that an exponential counts as."""
 
 
 class _Estimator(SumDegreeEstimator):
@@ -49,6 +57,39 @@ class _Estimator(SumDegreeEstimator):
     min_value = max_value = abs
 
 
+class _Steepness(SumDegreeEstimator):
+    """Finds the power of a linear function that the steepest factor of an integrand is like."""
+
+    def __init__(self, exponentials: bool) -> None:
+        super().__init__(1, {})
+        self._unknown = _UNKNOWN_POWER * exponentials
+        self.steepest = 0.0
+
+    def math_function(self, v: Any, *operands: float) -> float:
+        return max(operands)
+
+    atan2 = bessel_function = math_function
+
+    def sqrt(self, v: Any, operand: float) -> float:
+        return operand / 2
+
+    def exp(self, v: Any, operand: float) -> float:
+        self.steepest = max(self.steepest, self._unknown * operand)
+        return operand
+
+    cosh = sinh = exp
+
+    def power(self, v: Any, base: float, exponent: float) -> float:
+        given = v.ufl_operands[1]
+        if isinstance(given, ufl.classes.RealValue):
+            power = abs(float(given))
+        else:  # it may change later
+            power = max(float(np.abs(getattr(given, "value", 0.0))), self._unknown, 1)
+        result = max(base, exponent) * power
+        self.steepest = max(self.steepest, result * (power > 4))
+        return result
+
+
 def estimate_degree(integrand: ufl.core.expr.Expr) -> tuple[int, bool]:
     """The degree to integrate with, and whether the integrand is a polynomial on each cell.
 
@@ -62,3 +103,27 @@ def estimate_degree(integrand: ufl.core.expr.Expr) -> tuple[int, bool]:
         return guess, True
     needed = map_expr_dag(_Estimator(polynomial_part=True), expanded)
     return min(guess, max(needed, NON_POLYNOMIAL_CAP)), False
+
+
+def choose_rule(integrand: ufl.core.expr.Expr, given: int | None) -> tuple[int, bool]:
+    """The degree to integrate with on a phase, and whether the points must lie in the phase.
+
+    Args:
+        integrand: The integrand.
+        given: The user's degree, if any.
+    """
+    expanded = expand_derivatives(integrand)
+    degree, polynomial = estimate_degree(expanded)
+    functional = not extract_arguments(expanded)
+    if polynomial and given is None and degree <= _HIGHEST:
+        return degree, functional and degree > _FITTED_UP_TO
+    if polynomial and given is not None:
+        # An equation may be integrated below its degree on purpose, or its degree overestimated.
+        return given, degree > (min if functional else max)(given, _FITTED_UP_TO)
+    if given is not None:
+        return given, True
+    steepness = _Steepness(exponentials=functional)
+    map_expr_dag(steepness, expanded)
+    # Gauss points crowd towards the ends, so x**p needs a degree of only the order of its root.
+    steep = ceil(3 * sqrt(steepness.steepest))
+    return min(max(degree, steep, NON_POLYNOMIAL_CAP * functional), _HIGHEST), True

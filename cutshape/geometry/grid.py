@@ -1,4 +1,4 @@
-"""What the background mesh looks like to a level set: arrays that never change."""
+"""What the background mesh looks like to a level set: arrays that change only if it moves."""
 
 from collections.abc import Hashable
 from functools import cached_property
@@ -49,15 +49,38 @@ class Grid:
         """Whatever other modules work out once per mesh."""
         self._dofmap = space.dofmap
         self._vector = la.vector(self.index_map)
+        self._coordinates = np.array(self.mesh.geometry.x)
+        self._facet_corners: dict[str, NDArray[np.int32]] = {}
 
     @staticmethod
     def of(space: fem.FunctionSpace) -> "Grid":
-        """The grid of a space, made once."""
+        """The grid of a space, made once. Collective."""
         if not hasattr(space, "_cutshape_grid"):
             release_meshes()
             space._cutshape_grid = Grid(space)
         grid: Grid = space._cutshape_grid
+        grid.follow()
         return grid
+
+    def follow(self) -> None:
+        """Forget whatever rests on the coordinates, if they have changed. Collective."""
+        if anywhere(self.comm, self.mesh.geometry.x != self._coordinates):
+            self._coordinates = np.array(self.mesh.geometry.x)
+            self.kept.clear()
+            for name in ("spacing", "longest_edge", "box", "volumes"):
+                vars(self).pop(name, None)
+            if hasattr(self.mesh, "_cutshape_extent"):
+                self.extent()
+
+    def extent(self) -> fem.Constant:
+        """The longest side of the bounding box. Collective.
+
+        A mesh has one such constant, so that forms written twice still share their matrix.
+        """
+        if not hasattr(self.mesh, "_cutshape_extent"):
+            self.mesh._cutshape_extent = fem.Constant(self.mesh, 1.0)
+        self.mesh._cutshape_extent.value = np.ptp(self.box, axis=0).max()
+        return self.mesh._cutshape_extent
 
     @property
     def points(self) -> NDArray[np.float64]:
@@ -164,11 +187,27 @@ class Grid:
         """(cell, local facet) for each of `boundary_facets`."""
         return self._packed(fem.IntegralType.exterior_facet, self.boundary_facets).reshape(-1, 2)
 
-    @cached_property
+    @property
     def boundary_vertices(self) -> NDArray[np.int32]:
         """The vertices of each of `boundary_facets`, shape (facets, dim)."""
-        cell, facet = self.boundary.T
-        return self.cells[cell[:, None], facet_vertices(self.dim)[facet]]
+        return self.facet_corners("exterior_facet")
+
+    def facets(self, kind: str) -> NDArray[np.int32]:
+        """`boundary` or `interior`, by the type of an integral."""
+        return self.boundary if kind == "exterior_facet" else self.interior
+
+    def facet_corners(self, kind: str) -> NDArray[np.int32]:
+        """The vertices of each of `facets`, as its first cell has them."""
+        if kind not in self._facet_corners:
+            cell, facet = self.facets(kind).T[:2]
+            self._facet_corners[kind] = self.cells[cell[:, None], facet_vertices(self.dim)[facet]]
+        return self._facet_corners[kind]
+
+    def facet_numbers(self, kind: str) -> NDArray[np.int32]:
+        """The index in the mesh of each of `facets`."""
+        cell, facet = self.facets(kind).T[:2]
+        table = self.mesh.topology.connectivity(self.dim, self.dim - 1).array
+        return np.asarray(table[cell * (self.dim + 1) + facet])
 
     @cached_property
     def on_boundary(self) -> NDArray[np.bool_]:

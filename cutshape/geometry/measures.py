@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any, Literal
@@ -10,14 +11,18 @@ import numpy as np
 import ufl
 from dolfinx.mesh import MeshTags
 from numpy.typing import NDArray
+from ufl.algorithms import extract_type
 
 from cutshape.errors import InputError
-from cutshape.geometry.degree import estimate_degree
-from cutshape.geometry.fields import BoundaryWeights, Weights
-from cutshape.geometry.tags import check_tags, warn_if_absent
+from cutshape.geometry.degree import choose_rule
+from cutshape.geometry.moved import MovedPoints
+from cutshape.geometry.tags import check_tags, tag_numbers, warn_if_absent
+from cutshape.geometry.weights import FacetWeights, Weights
 
 if TYPE_CHECKING:
     from cutshape.geometry.cut import Cut
+
+_KINDS = {"dx": "cell", "dGamma": "cell", "ds": "exterior_facet"}
 
 
 @dataclass(frozen=True)
@@ -71,21 +76,23 @@ class Domains(list[tuple[int, NDArray[np.int32]]]):
         return self[index][1]
 
     def _passing(self, selection: Selection) -> Any:
-        """Which cells, or which boundary facets, have the selection's tags."""
+        """Which cells, or which facets, have the selection's tags."""
         grid, tags = self.cut._grid, selection.tags
         if tags is None:
             return True
-        entities = np.arange(len(grid.cells)) if self._kind == "cell" else grid.boundary_facets
+        cells = self._kind == "cell"
+        entities = np.arange(len(grid.cells)) if cells else grid.facet_numbers(self._kind)
         return np.isin(entities, tags.indices[np.isin(tags.values, selection.ids)])
 
     def _find(self, selection: Selection, tagged: Any) -> NDArray[np.int32]:
         state, inside, cut = self.cut._state, selection.inside, selection.role == "cut"
         if self._kind == "cell":
             return state.owned((state.is_cut if cut else state.whole(inside)) & tagged)
-        if self._kind == "interior_facet":
-            return state.facets(inside, selection.role == "ghost").ravel()
-        chosen = state.cut_boundary if cut else state.whole_boundary(inside)
-        return np.asarray(state.grid.boundary[chosen & tagged]).ravel()
+        if selection.role in ("ghost", "active"):
+            chosen = state.active_facets(inside, selection.role == "ghost")
+        else:
+            chosen = state.cut_facets(self._kind) if cut else state.whole_facets(self._kind, inside)
+        return np.compress(chosen & tagged, state.grid.facets(self._kind), axis=0).ravel()
 
 
 def selection_of(integral: ufl.classes.Integral) -> Selection | None:
@@ -116,31 +123,43 @@ class Measure:
         *,
         subdomain_data: MeshTags | None = None,
         degree: int | None = None,
+        metadata: Mapping[str, Any] | None = None,
+        domain: Any = None,
     ) -> Measure:
         """This measure with a quadrature degree, or restricted to tagged entities.
 
         Args:
-            subdomain_id: One tag or several.
-            subdomain_data: Facet tags for ``ds``; cell tags for ``dx`` and ``dGamma``.
+            subdomain_id: One tag or several, or a group of `read_mesh`.
+            subdomain_data: Facet tags for ``ds`` and ``dS``; cell tags for ``dx`` and ``dGamma``.
             degree: Polynomials up to this degree are integrated exactly.
+            metadata: As for UFL's measures. It may hold a ``"quadrature_degree"``.
+            domain: As for UFL's measures. It can only be the mesh of the cut.
         """
         result = self
+        if domain is not None and domain not in (self.cut.mesh, self.cut.mesh.ufl_domain()):
+            raise InputError(f"The domain of {self.name} is the mesh of its cut, and no other.")
+        if metadata is not None:
+            degree = _degree_in(metadata, self.name) if degree is None else degree
         if degree is not None:
             if not isinstance(degree, Integral) or degree < 0:
                 raise InputError(f"A quadrature degree is a whole number from 0, not {degree!r}.")
             result = replace(result, degree=int(degree))
         if subdomain_data is not None:
-            if self.name.startswith("dS"):
+            if self.name.startswith("dS_"):
                 raise InputError(f"{self.name} takes no tags. Multiply by a DG0 indicator instead.")
-            dim = self.cut._grid.dim - (self.name == "ds")
-            check_tags(subdomain_data, self.cut.mesh.topology._cpp_object, dim, self.name)
+            check_tags(subdomain_data, self.cut.mesh.topology._cpp_object, self._dim, self.name)
             result = replace(result, tags=subdomain_data)
         if subdomain_id is not None:
-            ids = np.atleast_1d(subdomain_id)
-            if not np.issubdtype(ids.dtype, np.integer):
-                raise InputError(f"A tag is a whole number, not {subdomain_id!r}.")
-            result = replace(result, ids=tuple(ids.tolist()))
+            result = replace(result, ids=tag_numbers(subdomain_id, self._dim, self.name))
         return result
+
+    @property
+    def _kind(self) -> str:
+        return _KINDS.get(self.name, "interior_facet")
+
+    @property
+    def _dim(self) -> int:
+        return self.cut._grid.dim - (self._kind != "cell")
 
     def __rmul__(self, integrand: Any) -> ufl.Form:
         if isinstance(integrand, Real):
@@ -156,35 +175,54 @@ class Measure:
                 f"A tag needs its MeshTags: write {self.name}(tag, subdomain_data=tags)."
             )
         if self.ids is not None and self.tags is not None:
-            warn_if_absent(self.tags, list(self.ids))
+            warn_if_absent(self.tags, self.ids, self._kind)
         self.cut._follow()
-        if self.name.startswith("dS"):
-            return self._on_facets(integrand)
-        degree = estimate_degree(integrand)[0] if self.degree is None else self.degree
-        build = self._on_boundary if self.name == "ds" else self._on_cells
-        return build(integrand, degree)
-
-    def _on_cells(self, integrand: ufl.core.expr.Expr, degree: int) -> ufl.Form:
-        cut, interface = self.cut, self.name == "dGamma"
-        weights = cut._field(Weights, self.inside, degree, interface)
-        dx = self._ufl("cell", "cut", degree)
+        if self.name.startswith("dS_"):
+            return integrand * self._ufl(self.name.removeprefix("dS_"), _of(self.degree))
+        if any(e.has_custom_quadrature for e in _elements(integrand)):
+            raise InputError(
+                f"A function of a quadrature element has no value at the points of {self.name}, "
+                "which follow the cut. Project it into a DG space first, or write in its place "
+                "the expression that it was computed from."
+            )
+        degree, moved = choose_rule(integrand, self.degree)
+        cut, kind, interface = self.cut, self._kind, self.name == "dGamma"
+        weights: Weights
+        if moved:
+            weights = cut._field(MovedPoints, self.inside, kind, interface)
+        elif kind == "cell":
+            weights = cut._field(Weights, self.inside, degree, interface)
+        else:
+            weights = cut._field(FacetWeights, self.inside, degree, kind)
+        values, weight, metadata = weights.weigh(integrand, degree)
         if interface:
-            return integrand * (weights * cut._slope) * dx
-        return integrand * self._ufl("cell", "whole", degree) + integrand * weights * dx
+            return values * (weight * cut._slope) * self._ufl("cut", metadata)
+        whole = integrand * self._ufl("whole", _of(degree))
+        return whole + values * weight * self._ufl("cut", metadata)
 
-    def _on_boundary(self, integrand: ufl.core.expr.Expr, degree: int) -> ufl.Form:
-        density = self.cut._field(BoundaryWeights, self.inside, degree).density()
-        whole = self._ufl("exterior_facet", "whole", degree)
-        part = self._ufl("exterior_facet", "cut", 2 * degree)
-        return integrand * whole + integrand * density * part
-
-    def _on_facets(self, integrand: ufl.core.expr.Expr) -> ufl.Form:
-        role = "ghost" if self.name == "dS_ghost" else "active"
-        return integrand * self._ufl("interior_facet", role, self.degree)
-
-    def _ufl(self, kind: str, role: Any, degree: int | None) -> ufl.Measure:
-        domains = self.cut._domains[kind]
+    def _ufl(self, role: Any, metadata: dict[str, Any]) -> ufl.Measure:
+        domains = self.cut._domains[self._kind]
         tags = self.tags if self.ids is not None else None
         index = domains.add(Selection(role, self.inside or role == "cut", tags, self.ids or ()))
-        metadata = {} if degree is None else {"quadrature_degree": degree}
-        return ufl.Measure(kind, self.cut.mesh, index, metadata, domains)
+        return ufl.Measure(self._kind, self.cut.mesh, index, metadata, domains)
+
+
+def _of(degree: int | None) -> dict[str, Any]:
+    return {} if degree is None else {"quadrature_degree": degree}
+
+
+def _degree_in(metadata: Any, name: str) -> Any:
+    usual = {"quadrature_rule": "default"}
+    if not isinstance(metadata, Mapping) or any(
+        key != "quadrature_degree" and not (isinstance(value, str) and usual.get(key) == value)
+        for key, value in metadata.items()
+    ):
+        raise InputError(
+            f'The metadata of {name} can hold a "quadrature_degree" alone, since its rule '
+            f"follows the cut; got {metadata!r:.80}."
+        )
+    return metadata.get("quadrature_degree")
+
+
+def _elements(integrand: ufl.core.expr.Expr) -> list[Any]:
+    return [f.ufl_element() for f in extract_type(integrand, ufl.classes.FormArgument)]

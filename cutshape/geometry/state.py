@@ -1,6 +1,5 @@
 """Where one set of level-set values cuts the grid."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,6 +20,7 @@ class CutState:
         self.is_cut = (self._count > 0) & (self._count <= grid.dim)
         self.cut = self.owned(self.is_cut)
         self._clipped: dict[bool, Clipped] = {}
+        self._facet_counts: dict[str, NDArray[np.int8]] = {}
 
     def _negatives(self, simplices: NDArray[Any]) -> NDArray[np.int8]:
         count = np.zeros(len(simplices), dtype=np.int8)
@@ -46,22 +46,21 @@ class CutState:
             self._clipped[inside] = Clipped.of(self.values[self.grid.cells[self.cut]], inside)
         return self._clipped[inside]
 
-    def facets(self, inside: bool, ghost: bool) -> NDArray[np.int32]:
-        """Owned facets between two active cells; for ``ghost``, one of them must be cut."""
+    def active_facets(self, inside: bool, ghost: bool) -> NDArray[np.bool_]:
+        """Which interior facets lie between two active cells; for ``ghost``, one must be cut."""
         facets = self.grid.interior
         status = self.active(inside).astype(np.int8) + self.is_cut
-        chosen = status[facets[:, 0]] * status[facets[:, 2]] > ghost
-        return np.compress(chosen, facets, axis=0)
+        return np.asarray(status[facets[:, 0]] * status[facets[:, 2]] > ghost)
 
-    @cached_property
-    def _boundary_count(self) -> NDArray[np.int8]:
-        return self._negatives(self.grid.boundary_vertices)
+    def _facet_count(self, kind: str) -> NDArray[np.int8]:
+        if kind not in self._facet_counts:
+            self._facet_counts[kind] = self._negatives(self.grid.facet_corners(kind))
+        return self._facet_counts[kind]
 
-    @cached_property
-    def cut_boundary(self) -> NDArray[np.bool_]:
-        """Which boundary facets are cut."""
-        return (self._boundary_count > 0) & (self._boundary_count < self.grid.dim)
+    def cut_facets(self, kind: str) -> NDArray[np.bool_]:
+        """Which of the grid's facets of one integral type are cut."""
+        return (self._facet_count(kind) > 0) & (self._facet_count(kind) < self.grid.dim)
 
-    def whole_boundary(self, inside: bool) -> NDArray[np.bool_]:
-        """Which boundary facets lie in a phase and are not cut."""
-        return np.asarray(self._boundary_count == (self.grid.dim if inside else 0))
+    def whole_facets(self, kind: str, inside: bool) -> NDArray[np.bool_]:
+        """Which of them lie in a phase and are not cut."""
+        return np.asarray(self._facet_count(kind) == (self.grid.dim if inside else 0))

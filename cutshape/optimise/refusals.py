@@ -9,8 +9,8 @@ from dolfinx import fem
 from cutshape.assembly.forms import unmoved
 from cutshape.derivatives.functional import Functional
 from cutshape.errors import InputError
-from cutshape.geometry.fields import Weights
 from cutshape.geometry.measures import Selection, selection_of
+from cutshape.geometry.weights import Weights
 from cutshape.levelset.samples import Cloud
 from cutshape.optimise.kept import Kept
 from cutshape.optimise.model import Model

@@ -4,8 +4,6 @@ from collections.abc import Iterator
 from numbers import Real
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -60,18 +58,9 @@ def is_zero(value: Any) -> bool:
 
 
 def extent(phase: Phase) -> fem.Constant:
-    """The longest side of the bounding box of the mesh. Collective.
-
-    A mesh has one such constant, so that forms written twice still share their matrix.
-    """
-    mesh = phase.cut.mesh
-    if not hasattr(mesh, "_cutshape_extent"):
-        mesh._cutshape_extent = fem.Constant(mesh, 1.0)
-    x = mesh.geometry.x
-    bounds = np.array([x.max(axis=0, initial=-np.inf), -x.min(axis=0, initial=np.inf)])
-    mesh.comm.Allreduce(MPI.IN_PLACE, bounds, op=MPI.MAX)
-    mesh._cutshape_extent.value = bounds.sum(axis=0).max()
-    return mesh._cutshape_extent
+    """The longest side of the bounding box of the mesh. Collective."""
+    phase.cut._follow()
+    return phase.cut._grid.extent()
 
 
 def degree(*factors: Scalar) -> int:

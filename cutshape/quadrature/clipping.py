@@ -1,8 +1,8 @@
 """The clipping kernel: sub-simplices of a cut reference simplex, differentiable in phi.
 
-Arrays hold the cells along their last axis. Vertices are sorted by value, so the kept ones
-come first. Every size is then a product of edge fractions, which keeps its relative accuracy
-however small the cut, and no denominator vanishes.
+Arrays hold the cells along their last axis. The kept vertices come first. Every size is then a
+product of edge fractions, which keeps its relative accuracy however small the cut, and no
+denominator vanishes.
 """
 
 from itertools import combinations, pairwise
@@ -16,7 +16,7 @@ def clip(values: Any, kept: Any, interface: bool) -> tuple[Any, Any]:
     """The paper's maps T_phi for the part of each cell below zero, or for the interface.
 
     Args:
-        values: Vertex values in ascending order, shape (dim + 1, cells).
+        values: Vertex values, the kept ones first, shape (dim + 1, cells).
         kept: How many vertices lie in the phase, from 1 to dim, shape (cells,).
         interface: Return the interface instead of the volume.
 

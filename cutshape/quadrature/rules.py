@@ -1,8 +1,4 @@
-"""Rules with fixed nodes and moving weights, and their derivatives by JAX.
-
-The weight of a node is the integral of its Lagrange polynomial over the clipped cell, so up
-to its degree the rule equals the sub-cell rule.
-"""
+"""Rules on cut simplices, and their derivatives by JAX."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -30,7 +26,7 @@ class Clipped:
     """Cut simplices, as the kernel wants them. Each array has one row per cell."""
 
     values: Array
-    """Vertex values times ``factor``, ascending, the largest magnitude near 1."""
+    """Vertex values times ``factor``, the kept ones first, the largest magnitude near 1."""
     order: NDArray[np.intp]
     """The vertex that each sorted value belongs to."""
     kept: NDArray[np.int32]
@@ -68,27 +64,24 @@ class Clipped:
         return result
 
 
-class FittedRule:
-    """The weights of one degree on the volume or the interface of cut simplices.
+class Rule:
+    """Numbers that describe a quadrature rule on the volume or the interface of cut simplices.
 
-    Interface weights are divided by the gradient length of the scaled level set. Weights and
-    their cotangents have shape (cells, nodes); directions and slopes have (cells, dim + 1).
+    Sizes on the interface are divided by the gradient length of the scaled level set. The numbers
+    and their cotangents have shape (cells, size); directions and slopes have (cells, dim + 1).
     """
 
-    def __init__(self, dim: int, degree: int, interface: bool) -> None:
-        self.dim, self.degree, self.interface = dim, degree, interface
-        self.size = comb(degree + dim, dim)
-        self._points, self._point_weights = gauss_rule(dim - interface, degree)
-        self._chunk = int(np.clip(2**18 // (self.size * len(self._points)), 16, 4096))
-        self._moments = Moments(dim, degree)
+    def __init__(self, dim: int, interface: bool, size: int, chunk: int) -> None:
+        self.dim, self.interface, self.size, self._chunk = dim, interface, size, chunk
         self._compiled: dict[str, Callable[..., jax.Array]] = {}
 
     def weights(self, cells: Clipped) -> Array:
-        """The weights."""
-        return self._run(self._weights, self.size, cells)
+        """The numbers."""
+        return self._run(self._weights, self.size, self._arranged(cells))
 
     def push(self, cells: Clipped, direction: Array) -> Array:
-        """The derivative of the weights along a direction."""
+        """Their derivative along a direction."""
+        cells = self._arranged(cells)
         along = cells.sort(direction)
         result = self._run(self._push, self.size, cells, along)
         for rows, rates in self._grazed(cells):
@@ -97,6 +90,7 @@ class FittedRule:
 
     def pull(self, cells: Clipped, cotangent: Array) -> Array:
         """The gradient of ``sum(cotangent * weights)`` with respect to the vertex values."""
+        cells = self._arranged(cells)
         result = self._run(self._pull, self.dim + 1, cells, cotangent)
         for rows, rates in self._grazed(cells):
             result[rows] = np.einsum("cnv,cn->cv", rates, cotangent[rows])
@@ -104,40 +98,20 @@ class FittedRule:
 
     def curvature(self, cells: Clipped, cotangent: Array, direction: Array) -> Array:
         """The derivative of `pull` along a direction, at a fixed cotangent."""
+        cells = self._arranged(cells)
         bent = self._run(self._curvature, self.dim + 1, cells, cotangent, cells.sort(direction))
         return cells.unsort(bent)
 
-    def _grazed(self, cells: Clipped) -> Iterator[tuple[NDArray[np.intp], Array]]:
-        """The cells where the chain rule would leave only rounding, and their `volume_rates`.
+    def _arranged(self, cells: Clipped) -> Clipped:
+        """The cells with their vertices in the order that the rule wants."""
+        return cells
 
-        The changes of the sub-simplices cancel around a cut edge that all but lies in the
-        interface, along which the crossing races, and in a cell that is all but whole.
-        """
-        if self.interface:
-            return
-        ends = np.take_along_axis(cells.values, cells.kept[:, None] - np.array([0, 1]), axis=1)
-        found = np.flatnonzero(np.minimum(ends[:, 0] - ends[:, 1], cells.values[:, -1]) < _GRAZING)
-        for start in range(0, len(found), self._chunk):
-            rows = found[start : start + self._chunk]
-            some = cells[rows]
-            yield rows, volume_rates(self.degree, some.values, some.order, some.kept)
+    def _grazed(self, cells: Clipped) -> Iterator[tuple[NDArray[np.intp], Array]]:
+        """The cells whose derivatives are not left to JAX, and those derivatives."""
+        yield from ()
 
     def _weights(self, values: jax.Array, order: jax.Array, kept: jax.Array) -> jax.Array:
-        corners, sizes = clip(values, kept, self.interface)
-        if self.degree == 0:
-            return sizes.sum(axis=0, keepdims=True) * self._point_weights.sum()
-        vertices = range(self.dim + 1)
-        corners = jnp.stack(
-            [
-                sum(jnp.where(order[s] == v, corners[:, :, s], 0.0) for s in vertices)
-                for v in vertices
-            ]
-        )
-        points = sum(
-            corners[:, :, c, None, :] * share[:, None] for c, share in enumerate(self._points.T)
-        )
-        weights = sizes[:, None, :] * self._point_weights[:, None]
-        return self._moments(points, weights)
+        raise NotImplementedError
 
     def _push(self, values: jax.Array, order: jax.Array, kept: jax.Array, along: jax.Array) -> Any:
         return jax.jvp(lambda v: self._weights(v, order, kept), (values,), (along,))[1]
@@ -171,6 +145,55 @@ class FittedRule:
                 chunk = compiled(*(np.ascontiguousarray(array[rows].T) for array in inputs))
                 result[start:stop] = np.asarray(chunk).T[: stop - start]
         return result
+
+
+class FittedRule(Rule):
+    """Fixed nodes with moving weights, for polynomials.
+
+    The weight of a node is the integral of its Lagrange polynomial over the clipped cell, so up
+    to its degree the rule equals the sub-cell rule.
+    """
+
+    def __init__(self, dim: int, degree: int, interface: bool) -> None:
+        self.degree, size = degree, comb(degree + dim, dim)
+        self._points, self._point_weights = gauss_rule(dim - interface, degree)
+        self._moments = Moments(dim, degree)
+        chunk = int(np.clip(2**18 // (size * len(self._points)), 16, 4096))
+        super().__init__(dim, interface, size, chunk)
+
+    def _grazed(self, cells: Clipped) -> Iterator[tuple[NDArray[np.intp], Array]]:
+        """The cells where the chain rule would leave only rounding, and their `volume_rates`.
+
+        The changes of the sub-simplices cancel around a cut edge that all but lies in the
+        interface, along which the crossing races, and in a cell that is all but whole.
+        """
+        if self.interface:
+            return
+        ends = np.take_along_axis(cells.values, cells.kept[:, None] - np.array([0, 1]), axis=1)
+        found = np.flatnonzero(np.minimum(ends[:, 0] - ends[:, 1], cells.values[:, -1]) < _GRAZING)
+        for start in range(0, len(found), self._chunk):
+            rows = found[start : start + self._chunk]
+            some = cells[rows]
+            yield rows, volume_rates(self.degree, some.values, some.order, some.kept)
+
+    def _weights(self, values: jax.Array, order: jax.Array, kept: jax.Array) -> jax.Array:
+        corners, sizes = clip(values, kept, self.interface)
+        if self.degree == 0:
+            return sizes.sum(axis=0, keepdims=True) * self._point_weights.sum()
+        corners = by_vertex(corners, order)
+        points = sum(
+            corners[:, :, c, None, :] * share[:, None] for c, share in enumerate(self._points.T)
+        )
+        weights = sizes[:, None, :] * self._point_weights[:, None]
+        return self._moments(points, weights)
+
+
+def by_vertex(corners: jax.Array, order: jax.Array) -> jax.Array:
+    """The corners that `clip` gives, shape (dim + 1, pieces, corners, cells), no longer sorted."""
+    vertices = range(len(order))
+    return jnp.stack(
+        [sum(jnp.where(order[s] == v, corners[:, :, s], 0.0) for s in vertices) for v in vertices]
+    )
 
 
 fitted_rule = cache(FittedRule)

@@ -12,10 +12,11 @@ from ufl.algorithms import extract_type
 from cutshape.derivatives.lagrangian import Lagrangian
 from cutshape.errors import InputError
 from cutshape.geometry.cut import Cut
-from cutshape.geometry.fields import BoundaryWeights, CutField, Weights
+from cutshape.geometry.fields import CutField
 from cutshape.geometry.grid import Grid
 from cutshape.geometry.measures import Domains
 from cutshape.geometry.pieces import Isolated
+from cutshape.geometry.weights import Weights
 from cutshape.rewrite.nesting import Nesting
 from cutshape.rewrite.rewriter import Rewriter
 from cutshape.solve.problem import Problem
@@ -102,10 +103,8 @@ class Refinement(Rewriter):
 
     def _field(self, old: CutField) -> fem.Function:
         cut = self._cut(old.cut)
-        if isinstance(old, BoundaryWeights):
-            return cut._field(BoundaryWeights, old.inside, old.rule.degree)
         if isinstance(old, Weights):
-            return cut._field(Weights, old.inside, old.rule.degree, old.rule.interface)
+            return cut._field(type(old), *old.settings)
         if isinstance(old, Isolated):
             marks = fem.Function(old.cut.phi.function_space)
             marks.x.array[:] = old.anchors

@@ -16,9 +16,9 @@ from cutshape.assembly.assemble import assemble_scalar
 from cutshape.assembly.forms import joined
 from cutshape.derivatives.lagrangian import Lagrangian
 from cutshape.errors import InputError
-from cutshape.geometry.fields import Weights
 from cutshape.geometry.measures import Domains, Selection
 from cutshape.geometry.pieces import Isolated
+from cutshape.geometry.weights import Weights
 from cutshape.rewrite.rewriter import Rewriter
 from cutshape.solve.problem import Problem
 
@@ -138,7 +138,7 @@ class Relaxation(Rewriter):
             raise NoRelaxation("a functional reads the normal of the interface")
         gradient, h = ufl.grad(self.field), ufl.CellDiameter(self._mesh)
         size = ufl.sqrt(ufl.dot(gradient, gradient) + (0.01 / h) ** 2) - 0.01 / h
-        integrand = ufl.replace(term.integrand(), {weights: 1, weights.cut._slope: 1})
+        integrand = ufl.replace(term.integrand(), {weights: weights.neutral, weights.cut._slope: 1})
         selection = term.subdomain_data().selections[term.subdomain_id()]
         return _spread(term, selection, self._steepness * size, integrand)
 
@@ -179,7 +179,8 @@ def _spread(term: Integral, selection: Selection, weight: Any, integrand: Expr) 
     """A weighted integrand on all the entities that have a selection's tags."""
     if term.integral_type() == "interior_facet":
         weight = ufl.avg(weight)
-    kind, mesh, metadata = term.integral_type(), term.ufl_domain(), term.metadata()
+    kind, mesh = term.integral_type(), term.ufl_domain()
+    metadata = {key: value for key, value in term.metadata().items() if key == "quadrature_degree"}
     where = "everywhere" if selection.tags is None else selection.ids
     return weight * integrand * ufl.Measure(kind, mesh, where, metadata, selection.tags)
 

@@ -88,3 +88,31 @@ def test_volume_gradients_equal_the_closed_form(dim, data):
         automatic = cutshape.Functional(cubic(cut) * phase.dx).gradient(cut.phi).array
         exact = analytic.volume_derivative(phase, cubic(cut)).array
         assert np.abs(automatic - exact).max() <= 1e-10 * np.abs(exact).max()
+
+
+@seeded
+@given(data=st.data())
+def test_moved_points_integrate_and_differentiate_a_polynomial(dim, data):
+    cut = random_cut(data, dim)
+    f = cubic(cut)
+    moved, fitted = (
+        cutshape.Functional(g * cut.inside.dx(degree=3) + g * cut.outside.ds(degree=3))
+        for g in (ufl.max_value(f, -1e30), f)
+    )
+    assert moved.value() == exactly(fitted.value())
+    got, expected = (J.gradient(cut.phi).array for J in (moved, fitted))
+    assert np.isfinite(got).all()
+    # The slopes of the crossings between tiny values are huge, so compare relative changes.
+    sizes = np.where(np.abs(cut.phi.x.array) > 1e-50, np.abs(cut.phi.x.array), 0)
+    assert got * sizes == pytest.approx(expected * sizes, abs=1e-9)
+
+
+@seeded
+@given(data=st.data())
+def test_moved_points_lie_in_the_phase_with_positive_weights(dim, data):
+    cut = random_cut(data, dim)
+    astray = ufl.conditional(cut.phi > 1e-14, 1.0, 0.0)
+    form = astray * cut.inside.dx + astray * cut.inside.ds + astray("+") * cut.inside.dS
+    assert cutshape.assemble_scalar(form) == 0
+    spike = ufl.conditional(abs(ufl.SpatialCoordinate(cut.mesh)[0] - 0.5) < 0.05, 1.0, 0.0)
+    assert 0 <= cutshape.assemble_scalar(spike * cut.inside.dx) <= size(cut.inside.dx) + 1e-13
