@@ -12,6 +12,7 @@ from dolfinx.common import IndexMap
 from dolfinx.fem import petsc
 from numpy.typing import NDArray
 
+from cutshape.assembly.communicators import lasting
 from cutshape.assembly.forms import CutForm
 from cutshape.timing import timed
 
@@ -74,6 +75,8 @@ def to_petsc(
         width: How many columns this rank owns.
         drop_zeros: Store no zeros, and so no blocks.
     """
+    comm = lasting(comm)
+    PETSc.garbage_cleanup(comm)
     columns = numbers.astype(PETSc.IntType)[rows.indices]
     shape = (rows.shape[0], comm.allreduce(width))
     expanded = scipy.sparse.bsr_array((rows.data, columns, rows.indptr), shape).tocsr()

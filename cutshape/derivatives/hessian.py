@@ -10,6 +10,7 @@ import ufl
 from dolfinx import fem, la
 
 from cutshape.assembly.assemble import assemble_matrix, check_finite
+from cutshape.assembly.communicators import lasting
 from cutshape.assembly.forms import derivative
 from cutshape.derivatives.partial import Partial, cotangent, like
 from cutshape.errors import InputError
@@ -50,7 +51,7 @@ def assemble_hessian(
     rows, columns, values = (np.concatenate(part) for part in zip(*flat, strict=True))
     check_finite(comm, values, "A Hessian")
 
-    matrix = PETSc.Mat().create(comm)
+    matrix = PETSc.Mat().create(lasting(comm))
     matrix.setSizes(((len(owned), PETSc.DECIDE),) * 2, block)
     matrix.setType("aij")
     matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))

@@ -3,21 +3,24 @@
 With states u_k and residuals R_k, the Lagrangian is L = J + sum R_k(u_1..u_k; lambda_k). The
 adjoints make it stationary in every state, last problem first, and its partial derivative is
 then the gradient of J. Doing the same to the directional derivative of L gives a Hessian action.
+A state may itself be a level set, so every derivative of L is a `Partial`.
 """
 
 from collections.abc import Sequence
-from functools import cached_property
 
+import numpy as np
 import ufl
 from dolfinx import fem, la
 
-from cutshape.assembly.assemble import assemble_scalar
+from cutshape.assembly.assemble import add_vector, assemble_scalar, new_vector
 from cutshape.assembly.forms import check_form, joined, pinned, unique
-from cutshape.derivatives.partial import Partial, along, slope
+from cutshape.derivatives.partial import Partial, along, like
 from cutshape.errors import InputError
+from cutshape.geometry.grid import accumulate
 from cutshape.quadrature.rules import Array
 from cutshape.solve.blocks import applied, without_views
 from cutshape.solve.inputs import Inputs, functions_of
+from cutshape.solve.origins import Doubts
 from cutshape.solve.problem import Problem
 
 
@@ -38,17 +41,18 @@ class Lagrangian:
         if len(unique(self.states)) != len(self.states):
             raise InputError("Two problems solve for the same function. Give each its own u.")
         forms = [form, *(row for problem in self.problems for row in problem._residual)]
-        wholes = [f for f in functions_of(forms) if not len(f.function_space.component())]
-        self.form = without_views(pinned(form), wholes)
-        self._residuals = [
-            [without_views(row, wholes) for row in p._residual] for p in self.problems
-        ]
+        self._wholes = [f for f in functions_of(forms) if not len(f.function_space.component())]
+        self.form = without_views(pinned(form), self._wholes)
+        self._residuals = [self._whole(problem._residual) for problem in self.problems]
         self.forms = [self.form, *(row for rows in self._residuals for row in rows)]
         self.functions = functions_of(self.forms)
         self._check_order()
         self._inputs = Inputs(self.comm, self.forms)
-        self._partials: dict[fem.Function, Partial] = {}
-        self._second: dict[fem.Function, _SecondOrder] = {}
+        self.doubts = Doubts(self.comm, self.functions, [p._origin for p in self.problems])
+        self._first: _FirstOrder | None = None
+
+    def _whole(self, rows: list[ufl.Form]) -> list[ufl.Form]:
+        return [without_views(row, self._wholes) for row in rows]
 
     def _check_order(self) -> None:
         for k, rows in enumerate(self._residuals):
@@ -61,98 +65,132 @@ class Lagrangian:
                         "problem with mixed elements or blocks."
                     )
 
+    def _solve(self) -> None:
+        for problem in self.problems:
+            problem.solve()
+        self.doubts.of_value()
+
     def value(self) -> float:
         """Solve what is out of date, and integrate."""
-        for problem in self.problems:
-            problem.solve()
+        self._solve()
         return assemble_scalar(self.form)
 
-    @cached_property
-    def _adjoints(self) -> list[list[fem.Function]]:
-        return [problem._unknowns.like("adjoint") for problem in self.problems]
-
-    @cached_property
-    def _terms(self) -> list[ufl.Form]:
-        """The term R_k(lambda_k) of each problem."""
-        pairs = zip(self._residuals, self._adjoints, strict=True)
-        return [joined(map(applied, rows, adjoints)) for rows, adjoints in pairs]
-
-    @cached_property
-    def _adjoint_loads(self) -> list[list[ufl.Form]]:
-        return [
-            [slope(joined([self.form, *self._terms[k + 1 :]]), f) for f in p._unknowns.functions]
-            for k, p in enumerate(self.problems)
-        ]
-
-    def _solve_adjoints(self) -> None:
-        for problem in self.problems:
-            problem.solve()
+    def _adjoined(self, wrt: fem.Function) -> "_FirstOrder":
+        """Solve the states and the adjoints that are out of date."""
+        self._solve()
+        self.doubts.of_gradient(wrt)
+        floated = [problem._floated for problem in self.problems]
+        if self._first is None or self._first.floated != floated:
+            self._first = _FirstOrder(self, floated)
+            self._inputs.forget()
         if self.problems and self._inputs.changed():
             self._inputs.forget()
-            steps = zip(self.problems, self._adjoint_loads, self._adjoints, strict=True)
-            for problem, loads, adjoints in reversed(list(steps)):
-                _balance(problem, loads, adjoints, transpose=True)
+            self._first.solve()
             self._inputs.remember()
+        return self._first
 
     def partial(self, wrt: fem.Function) -> Partial:
-        """The partial derivative of the Lagrangian."""
-        if wrt not in self._partials:
-            self._partials[wrt] = Partial(
-                without_views(joined([self.form, *self._terms]), [wrt]), wrt
-            )
-        return self._partials[wrt]
+        """The partial derivative of the Lagrangian, at its adjoints."""
+        return self._adjoined(wrt).partial(wrt)
 
     def gradient(self, wrt: fem.Function) -> la.Vector:
         """The total derivative."""
-        self._solve_adjoints()
         return self.partial(wrt).gradient()
 
     def hessian_action(self, wrt: fem.Function, direction: Array) -> la.Vector:
         """The derivative of the gradient along a direction."""
-        self._solve_adjoints()
-        if wrt not in self._second:
-            self._second[wrt] = _SecondOrder(self, wrt)
-        return self._second[wrt].action(direction)
+        first = self._adjoined(wrt)
+        if wrt not in first.second:
+            first.second[wrt] = _SecondOrder(first, wrt)
+        return first.second[wrt].action(direction)
+
+
+class _FirstOrder:
+    """The forms of the adjoint sweep. Lists have one entry for each problem."""
+
+    def __init__(self, integral: Lagrangian, floated: list[bool]) -> None:
+        self.problems, self.floated = integral.problems, floated
+        equations = [problem._equations() for problem in self.problems]
+        self.states = [functions for functions, _ in equations]
+        self.residuals = [integral._whole(rows) for _, rows in equations]
+        self._adjoints = [[*map(like, functions)] for functions in self.states]
+        self.form, self._loads = _adjoin(integral.form, self, self._adjoints)
+        self._partials: dict[fem.Function, Partial] = {}
+        self.second: dict[fem.Function, _SecondOrder] = {}
+
+    def solve(self) -> None:
+        for k in reversed(range(len(self.problems))):
+            loads = [partial.gradient().array for partial in self._loads[k]]
+            _balance(self.problems[k], loads, self._adjoints[k], transpose=True)
+
+    def partial(self, wrt: fem.Function) -> Partial:
+        if wrt not in self._partials:
+            self._partials[wrt] = Partial(without_views(self.form, [wrt]), wrt)
+        return self._partials[wrt]
 
 
 class _SecondOrder:
     """The forms of the tangent and second-order adjoint sweeps for one variable."""
 
-    def __init__(self, first: Lagrangian, wrt: fem.Function) -> None:
+    def __init__(self, first: _FirstOrder, wrt: fem.Function) -> None:
         self._problems, self._first = first.problems, first.partial(wrt)
-        self._tangents = [problem._unknowns.like("tangent") for problem in first.problems]
-        self._adjoints = [problem._unknowns.like("second_adjoint") for problem in first.problems]
-        residuals = [[without_views(row, [wrt]) for row in rows] for rows in first._residuals]
-
+        self._states = [[*map(first.partial, functions)] for functions in first.states]
+        self._adjoints = [[*map(like, functions)] for functions in first.states]
         moves, self._tangent_loads = dict(self._first.moves), []
-        for problem, rows, tangents in zip(first.problems, residuals, self._tangents, strict=True):
-            self._tangent_loads.append([along(row, moves) for row in rows])
-            moves |= dict(zip(problem._unknowns.functions, tangents, strict=True))
-
-        moved = along(without_views(joined([first.form, *first._terms]), [wrt]), moves)
-        self._adjoint_loads: list[list[ufl.Form]] = []
-        for k in reversed(range(len(residuals))):
-            functions = first.problems[k]._unknowns.functions
-            self._adjoint_loads.insert(0, [slope(moved, function) for function in functions])
-            moved = joined([moved, *map(applied, residuals[k], self._adjoints[k])])
-        self._partial = Partial(moved, wrt)
+        for rows, states in zip(first.residuals, self._states, strict=True):
+            self._tangent_loads.append([along(without_views(row, [wrt]), moves) for row in rows])
+            for state in states:
+                moves |= state.moves
+        moved = along(without_views(first.form, [wrt]), moves)
+        moved, self._adjoint_loads = _adjoin(moved, first, self._adjoints)
+        self._partial = Partial(without_views(moved, [wrt]), wrt)
 
     def action(self, direction: Array) -> la.Vector:
         self._first.move(direction)
-        for step in zip(self._problems, self._tangent_loads, self._tangents, strict=True):
-            _balance(*step, transpose=False)
-        adjoints = zip(self._problems, self._adjoint_loads, self._adjoints, strict=True)
-        for problem, loads, functions in reversed(list(adjoints)):
-            _balance(problem, loads, functions, transpose=True)
-        result = self._partial.gradient()
-        result.array[:] += self._first.curvature(direction).array
-        return result
+        for problem, forms, states in zip(
+            self._problems, self._tangent_loads, self._states, strict=True
+        ):
+            tangents = [state.moves[state.wrt] for state in states]
+            _balance(problem, [*map(_assembled, forms, tangents)], tangents, transpose=False)
+            for state, tangent in zip(states, tangents, strict=True):
+                state.move(tangent.x.array)
+        for k in reversed(range(len(self._problems))):
+            loads = [*map(_bent, self._adjoint_loads[k], self._states[k])]
+            _balance(self._problems[k], [v.array for v in loads], self._adjoints[k], transpose=True)
+        return _bent(self._partial, self._first)
+
+
+def _adjoin(
+    form: ufl.Form, first: _FirstOrder, adjoints: list[list[fem.Function]]
+) -> tuple[ufl.Form, list[list[Partial]]]:
+    """A form plus each residual at its adjoint, and the loads of those adjoints."""
+    loads: list[list[Partial]] = []
+    for k in reversed(range(len(adjoints))):
+        loads.insert(0, [Partial(form, state) for state in first.states[k]])
+        form = joined([form, *map(applied, first.residuals[k], adjoints[k])])
+    return form, loads
+
+
+def _assembled(form: ufl.Form, function: fem.Function) -> Array:
+    vector = new_vector(function.function_space)
+    add_vector(vector.array, form)
+    return np.asarray(accumulate(vector).array)
+
+
+def _bent(moved: Partial, first: Partial) -> la.Vector:
+    """The derivative of a gradient along the present `Partial.moves`."""
+    result = moved.gradient()
+    result.array[:] += first.curvature().array
+    return result
 
 
 def _balance(
-    problem: Problem, loads: list[ufl.Form], functions: list[fem.Function], transpose: bool
+    problem: Problem, loads: list[Array], functions: list[fem.Function], transpose: bool
 ) -> None:
     """Set the functions so that the problem's Jacobian, applied to them, cancels the loads."""
-    unknowns = problem._unknowns
-    response = problem._respond(-unknowns.assemble(loads), transpose, unknowns.read(functions))
-    unknowns.write(response, functions)
+    guess = np.concatenate([function.x.array for function in functions])
+    response = problem._respond(-np.concatenate(loads), transpose, guess)
+    ends = np.cumsum([len(load) for load in loads])
+    for function, part in zip(functions, np.split(response, ends[:-1]), strict=True):
+        function.x.array[:] = part
+        function.x.scatter_forward()

@@ -20,7 +20,7 @@ def slope(form: ufl.Form, function: fem.Function) -> ufl.Form:
 
 
 def like(function: fem.Function) -> fem.Function:
-    """A function to hold a change of another."""
+    """A function to hold a change, or an adjoint, of another."""
     return fem.Function(function.function_space, new_vector(function.function_space), "change")
 
 
@@ -36,13 +36,17 @@ class Partial:
     """
 
     def __init__(self, form: ufl.Form, wrt: fem.Function) -> None:
-        self.wrt = wrt
-        self.direct = slope(form, wrt)
+        self.wrt, self._form = wrt, form
         self.by_weights = {
             weights: slope(form, weights)
             for weights in (() if form.empty() else form.coefficients())
             if isinstance(weights, Weights) and weights.cut.phi is wrt
         }
+
+    @cached_property
+    def direct(self) -> ufl.Form:
+        """The derivative through the integrands."""
+        return slope(self._form, self.wrt)
 
     @timed("derivatives")
     def gradient(self) -> la.Vector:
@@ -72,8 +76,9 @@ class Partial:
             weights.store(self.moves[weights].x.array, pushed)
 
     @timed("derivatives")
-    def curvature(self, direction: Array) -> la.Vector:
-        """What the second derivative of the weights adds to a Hessian action. Collective."""
+    def curvature(self) -> la.Vector:
+        """What the weights' own curvature adds to a Hessian action along `moves`. Collective."""
+        direction = self.moves[self.wrt].x.array
         vector = new_vector(self.wrt.function_space)
         for weights, form in self.by_weights.items():
             back, vertices = cotangent(weights, form), weights.vertices()

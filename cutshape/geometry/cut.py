@@ -16,7 +16,7 @@ from cutshape.geometry.fields import CutField, Scale
 from cutshape.geometry.grid import Grid
 from cutshape.geometry.level_set import check_finite, check_level_set
 from cutshape.geometry.measures import Domains, Measure
-from cutshape.geometry.pieces import Isolated
+from cutshape.geometry.pieces import Isolated, Mask, Role
 from cutshape.geometry.state import CutState
 from cutshape.geometry.subcells import Quadrature, subcell_rule
 from cutshape.parallel import abort_on_uncaught_exception, anywhere
@@ -138,21 +138,27 @@ class Phase:
             anchors: Local indices of the mesh entities that hold the phase in place.
             dim: Their dimension; facets by default.
         """
-        grid = self.cut._grid
-        dim = grid.dim - 1 if dim is None else dim
-        if dim not in range(grid.dim + 1):
-            raise InputError(f"Anchors have a dimension from 0 to {grid.dim}, not {dim!r}.")
-        return self._isolated(grid.vertices_of(dim, anchors, "Anchors"))
+        return self._marked(anchors, dim, "mark")
 
-    def _isolated(self, vertices: NDArray[np.bool_]) -> fem.Function:
+    def _marked(self, anchors: ArrayLike, dim: int | None, role: Role) -> fem.Function:
+        grid = self.cut._grid
+        if dim is not None and dim not in range(grid.dim + 1):
+            raise InputError(f"Anchors have a dimension from 0 to {grid.dim}, not {dim!r}.")
+        held = grid.vertices_of(grid.dim - 1 if dim is None else dim, anchors, "Anchors")
+        plain = dim is None and not anywhere(grid.comm, np.asarray(anchors) >= len(held))
+        vertices = grid.vertices_of(0, anchors, "Anchors") if plain else None
+        return self._isolated(held, role, vertices)
+
+    def _isolated(self, anchors: Mask, role: Role, vertices: Mask | None = None) -> fem.Function:
         cut, grid = self.cut, self.cut._grid
         cut._follow()
         for field in cut._fields.values():
             candidate = isinstance(field, Isolated) and field.inside == self._inside
-            if candidate and not anywhere(grid.comm, field.anchors != vertices):
+            candidate = candidate and field.role == role
+            if candidate and not anywhere(grid.comm, field.anchors != anchors):
                 field.refresh()
                 return field
-        return cut._field(Isolated, self._inside, vertices, key=len(cut._fields))
+        return cut._field(Isolated, self._inside, anchors, role, vertices, key=len(cut._fields))
 
     def quadrature(self, degree: int) -> Quadrature:
         """Points inside this phase, their weights and their cells, on this rank. Collective.

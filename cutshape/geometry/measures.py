@@ -82,7 +82,7 @@ class Domains(list[tuple[int, NDArray[np.int32]]]):
             return True
         cells = self._kind == "cell"
         entities = np.arange(len(grid.cells)) if cells else grid.facet_numbers(self._kind)
-        return np.isin(entities, tags.indices[np.isin(tags.values, selection.ids)])
+        return np.isin(entities, np.concatenate([tags.find(tag) for tag in selection.ids]))
 
     def _find(self, selection: Selection, tagged: Any) -> NDArray[np.int32]:
         state, inside, cut = self.cut._state, selection.inside, selection.role == "cut"

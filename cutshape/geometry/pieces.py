@@ -7,7 +7,7 @@ of the graph of its vertices joined by mesh edges.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from mpi4py import MPI
 
@@ -19,9 +19,15 @@ from scipy.sparse.csgraph import connected_components
 
 from cutshape.geometry.fields import CutField
 from cutshape.geometry.grid import Grid
+from cutshape.parallel import anywhere
 
 if TYPE_CHECKING:
     from cutshape.geometry.cut import Cut
+
+type Mask = NDArray[np.bool_]
+type Role = Literal["mark", "spring", "level"]
+
+_FAINT = 1e-8
 
 
 class Pieces:
@@ -31,18 +37,21 @@ class Pieces:
         comm: The ranks that hold the graph.
         graph: The local edges, as a square sparse matrix over owned and ghost nodes.
         from_owners: Returns node values with each ghost taken from its owner.
+
+    Attributes:
+        labels: The component of each node in this rank's part of the graph.
     """
 
     def __init__(
         self, comm: MPI.Comm, graph: Any, from_owners: Callable[[NDArray[Any]], NDArray[Any]]
     ) -> None:
         self._comm = comm
-        self._count, self._labels = connected_components(graph, directed=False)
+        self._count, self.labels = connected_components(graph, directed=False)
         self._start = sum(comm.allgather(self._count)[: comm.rank])
-        mine = self._labels + self._start
+        mine = self.labels + self._start
         theirs = from_owners(mine).astype(np.int64)
         # A ghost with no local edge joins nothing.
-        joined = (mine != theirs) & (np.bincount(self._labels)[self._labels] > 1)
+        joined = (mine != theirs) & (np.bincount(self.labels)[self.labels] > 1)
         links = np.unique(np.column_stack([mine, theirs])[joined], axis=0)
         self._links = nx.Graph([pair for part in comm.allgather(links.tolist()) for pair in part])
         self._from_owners = from_owners
@@ -50,14 +59,24 @@ class Pieces:
     def reaching(self, seeds: NDArray[np.bool_]) -> NDArray[np.bool_]:
         """Mark each node whose component holds a seed. Owners must know their seeds. Collective."""
         reached = np.zeros(self._count, dtype=bool)
-        reached[self._labels[seeds]] = True
+        reached[self.labels[seeds]] = True
         stop = self._start + self._count
         linked = [label for label in self._links if self._start <= label < stop]
         hits = set().union(*self._comm.allgather([n for n in linked if reached[n - self._start]]))
         groups = [group for group in nx.connected_components(self._links) if group & hits]
         found = np.array([label for group in groups for label in group], dtype=int)
         reached[found[(self._start <= found) & (found < stop)] - self._start] = True
-        return self._from_owners(reached[self._labels]) > 0
+        return self._from_owners(reached[self.labels]) > 0
+
+    def numbered(self, marked: NDArray[np.bool_]) -> tuple[NDArray[np.intp], int]:
+        """Number the marked components alike on all ranks, with -1 elsewhere, and count them."""
+        names = self._start + np.arange(self._count)
+        for group in nx.connected_components(self._links):
+            local = np.array(list(group)) - self._start
+            names[local[(local >= 0) & (local < self._count)]] = min(group)
+        named = self._from_owners(names[self.labels]).astype(np.int64)
+        found = np.unique(np.concatenate(self._comm.allgather(np.unique(named[marked]))))
+        return np.where(marked, np.searchsorted(found, named), -1), len(found)
 
 
 def vertex_pieces(grid: Grid, members: NDArray[np.bool_]) -> Pieces:
@@ -81,19 +100,41 @@ def joining(grid: Grid, members: NDArray[np.bool_], marked: bool) -> NDArray[np.
 
 
 class Isolated(CutField):
-    """1 on the cells where a phase belongs to a piece that touches no anchor, 0 elsewhere."""
+    """1 on the cells where a phase belongs to a piece that touches no anchor, 0 elsewhere.
 
-    def __init__(self, cut: Cut, inside: bool, anchors: NDArray[np.bool_]) -> None:
+    Attributes:
+        anchors: The anchored vertices.
+        vertices: The vertices that the user's indices name, if they may be meant as such.
+        role: A ``"mark"`` is as above. A ``"spring"`` all but vanishes on a piece that shares
+            unknowns with an anchored one, which it would drain. What is left holds a hinge. A
+            ``"level"`` is that faint everywhere.
+        floating: The vertices of the pieces that touch no anchor.
+    """
+
+    def __init__(
+        self, cut: Cut, inside: bool, anchors: Mask, role: Role, vertices: Mask | None
+    ) -> None:
         super().__init__(cut, cut._scale.function_space, "isolated")
-        self.inside, self.anchors = inside, anchors
+        self.inside, self.anchors, self.role, self.vertices = inside, anchors, role, vertices
         self.floating = np.zeros_like(anchors)
 
+    def anchor_at_vertices(self) -> None:
+        """Take the user's indices as those of vertices."""
+        assert self.vertices is not None
+        self.anchors, self.vertices, self._version = self.vertices, None, -1
+
     def _compute(self) -> None:
-        grid = self.cut._grid
-        members = self.cut._state.negative == self.inside
-        self.floating = members & ~vertex_pieces(grid, members).reaching(self.anchors & members)
+        grid, state = self.cut._grid, self.cut._state
+        members = state.negative == self.inside
+        seeds = self.anchors & members
+        self.floating = members & ~vertex_pieces(grid, members).reaching(seeds)
         self.x.array[:] = 0
-        if self.floating.any():
-            self.x.array[self.function_space.dofmap.list[:, 0]] = self.floating[grid.cells].any(
-                axis=1
-            )
+        if not anywhere(grid.comm, self.floating):
+            return
+        values = self.floating * (_FAINT if self.role == "level" else 1.0)
+        if self.role == "spring":
+            cells = grid.cells[state.active(self.inside)]
+            ends = np.repeat(cells[:, 0], grid.dim), cells[:, 1:].ravel()
+            graph = scipy.sparse.csr_array((np.ones(len(ends[0])), ends), (len(members),) * 2)
+            values[Pieces(grid.comm, graph, grid.shared).reaching(seeds)] *= _FAINT
+        self.x.array[self.function_space.dofmap.list[:, 0]] = values[grid.cells].max(axis=1)

@@ -1,4 +1,4 @@
-"""Freeing meshes that are no longer used, before MPI runs out of communicators."""
+"""Freeing the meshes and problems that are no longer used, before MPI or memory runs out."""
 
 import gc
 from functools import singledispatchmethod
@@ -7,7 +7,7 @@ from itertools import count
 from ufl.corealg.dag_traverser import DAGTraverser
 
 _PERIOD = 12
-_calls = count(1)
+_calls, _problems = count(1), count(1)
 
 
 def release_meshes() -> None:
@@ -19,6 +19,12 @@ def release_meshes() -> None:
     if next(_calls) % _PERIOD == 0:
         _forget_traversers(DAGTraverser)
         gc.collect()
+
+
+def release_problems() -> None:
+    """Call for each new operator. A dead one may hold a factorisation and a few communicators."""
+    if next(_problems) % 4 == 0:
+        release_meshes()
 
 
 def _forget_traversers(kind: type[object]) -> None:

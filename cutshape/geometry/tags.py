@@ -55,7 +55,7 @@ def warn_if_absent(tags: MeshTags, ids: Sequence[int], kind: str) -> None:
         owned = tags.indices < topology.index_map(tags.dim).size_local
         found = owned & (outer == (kind == "exterior_facet"))
     for tag in ids:
-        tagged = tags.values == tag
+        tagged = np.isin(tags.indices, tags.find(tag))
         if not anywhere(comm, tagged):
             present = np.unique(np.concatenate(comm.allgather(np.unique(tags.values)))).tolist()
             message = f"Nothing has the tag {tag}, so its integral is zero. The tags are {present}."

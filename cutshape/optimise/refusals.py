@@ -1,7 +1,5 @@
 """Problems that cannot be optimised, found before the first step. Every function is collective."""
 
-import warnings
-
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -20,19 +18,13 @@ from cutshape.solve.linear import LinearProblem
 
 def check_dependence(name: str, functional: Functional, phi: fem.Function) -> None:
     """Refuse a functional that the design cannot change, and point out forgotten problems."""
-    frozen = [
-        f"{name} reads {function.name!r}, which a problem solves for, but does not list that "
-        "problem, so it is held fixed. Pass problems=[...] to Functional."
-        for integral in functional._integrals
-        for function in integral.functions
-        if hasattr(function, "_cutshape_unknown") and function not in integral.states
-    ]
+    forgotten = [text for i in functional._integrals for text in i.doubts.forgotten(phi)]
     try:
         functional._depending_on(phi)
     except InputError as error:
-        raise InputError(frozen[0] if frozen else f"{name} cannot be used. {error}") from None
-    for message in frozen:
-        warnings.warn(message, stacklevel=3)
+        raise InputError(f"{name} cannot be used. {forgotten[0] if forgotten else error}") from None
+    for integral in functional._integrals:
+        integral.doubts.of_problems(phi)
 
 
 def out_of_reach(model: Model, kept: Kept, least: float = 0.0) -> str:

@@ -47,8 +47,9 @@ def stokes(
         pressure: That of the pressure has ``-pressure * h**2 / viscosity``. It acts on every
             facet of the fluid, unless the pressure is continuous and of lower degree than the
             velocity, as in Taylor-Hood elements.
-        anchors: Local indices of the outflow facets, which fix the level of the pressure. If
-            they are given, the pressure is held at zero in pockets that touch none of them.
+        anchors: Local indices of the outflow facets, which fix the level of the pressure. In a
+            pocket that touches none of them, a cutshape problem gives it a mean of zero. For
+            other solvers, the form has the term ``-1e-8 * p * q / viscosity`` there.
     """
     check_fields((check_phase(phase),), u=u, v=v)
     check_fields((), p=p, q=q)
@@ -69,7 +70,7 @@ def stokes(
     form += penalties.jumps(p, q, facets, -pressure / viscosity, length=1)
     if anchors is not None:
         dx = phase.dx(degree=degree(p, q, viscosity))
-        form += -phase.isolated(anchors) / viscosity * p * q * dx
+        form += -phase._marked(anchors, None, "level") / viscosity * p * q * dx
     return form
 
 

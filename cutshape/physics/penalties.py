@@ -81,21 +81,22 @@ def isolated_penalty(
     """Hold at zero the pieces of a phase that touch no anchor, which would otherwise float.
 
     The integrand is ``coefficient / L**2 * u . v`` on those pieces, where L is the longest side
-    of the bounding box of the mesh.
+    of the bounding box of the mesh. A piece that shares unknowns with an anchored one is held by
+    that one, and gets only 1e-8 of the term.
 
     Args:
         u: A trial function, a function, or a part of a mixed one.
         v: Likewise, a test function.
         phase: Where the fields live.
         coefficient: The modulus or the conductivity.
-        anchors: Local indices of the facets that hold the phase in place.
+        anchors: Local indices of the facets, or the Dirichlet vertices, that hold the phase.
     """
     check_phase(phase)
     check_fields(u=u, v=v)
     check_scalars(coefficient=coefficient)
     if is_zero(coefficient):
         return ufl.Form([])
-    weight = coefficient / extent(phase) ** 2 * phase.isolated(anchors)
+    weight = coefficient / extent(phase) ** 2 * phase._marked(anchors, None, "spring")
     return weight * ufl.inner(u, v) * phase.dx(degree=degree(u, v, coefficient))
 
 

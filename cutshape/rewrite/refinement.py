@@ -109,7 +109,7 @@ class Refinement(Rewriter):
             marks = fem.Function(old.cut.phi.function_space)
             marks.x.array[:] = old.anchors
             phase = cut.inside if old.inside else cut.outside
-            return phase._isolated(self.function(marks).x.array > 0.75)
+            return phase._isolated(self.function(marks).x.array > 0.75, old.role)
         return cut._scale
 
     def _terminal(self, old: Any) -> Any:
@@ -159,7 +159,7 @@ class Refinement(Rewriter):
 
     def _tagged(self, tags: mesh.MeshTags, ids: tuple[int, ...]) -> mesh.MeshTags:
         """The children of the entities that have some tags, with the tag 1."""
-        found = np.unique(tags.indices[np.isin(tags.values, ids)])
+        found = np.unique(np.concatenate([tags.find(tag) for tag in ids]))
         return self._once(
             tags, lambda: self.tags(mesh.meshtags(self._coarse.mesh, tags.dim, found, 1)), ids
         )

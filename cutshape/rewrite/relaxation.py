@@ -20,6 +20,7 @@ from cutshape.geometry.measures import Domains, Selection
 from cutshape.geometry.pieces import Isolated
 from cutshape.geometry.weights import Weights
 from cutshape.rewrite.rewriter import Rewriter
+from cutshape.solve.origins import frozen_copy
 from cutshape.solve.problem import Problem
 
 type Expr = ufl.core.expr.Expr
@@ -196,7 +197,7 @@ def _strains(integrand: Expr) -> list[Expr]:
 
 def _body_force(integrand: Expr, unknowns: list[fem.Function]) -> Expr:
     """The part of a residual that acts on the value of the test function in the present state."""
-    frozen = ufl.replace(integrand, {f: f.copy() for f in unknowns})
+    frozen = ufl.replace(integrand, {f: frozen_copy(f) for f in unknowns})
     return ufl.replace(frozen, {node: ufl.zero(*node.ufl_shape) for node in _strains(frozen)})
 
 

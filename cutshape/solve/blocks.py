@@ -135,7 +135,11 @@ def _part(whole: fem.Function, component: Sequence[int]) -> Any:
     entries = [whole[index] for index in np.ndindex(whole.ufl_shape)]
     space = whole.function_space
     for i in component:
-        entries = entries[sum(space.sub(k).value_size for k in range(i)) :]
+        if space.ufl_element().is_symmetric:  # its parts are the independent components
+            start = np.arange(space.value_size).reshape(space.value_shape)
+            entries = entries[start[np.tril_indices(len(start))][i] :]
+        else:
+            entries = entries[sum(space.sub(k).value_size for k in range(i)) :]
         space = space.sub(i)
     table = np.empty(space.value_shape, dtype=object)
     for entry, index in zip(entries, np.ndindex(space.value_shape), strict=False):

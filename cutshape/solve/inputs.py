@@ -26,7 +26,7 @@ def functions_of(forms: Iterable[ufl.Form]) -> list[fem.Function]:
 
 
 class Inputs:
-    """A copy of everything that some forms read, to compare with later.
+    """A copy of everything that some forms read, coordinates included, to compare with later.
 
     Args:
         comm: The ranks.
@@ -38,10 +38,12 @@ class Inputs:
         self._comm, self._more = comm, more
         self._functions = functions_of(forms)
         self._constants = unique(c for form in forms if not form.empty() for c in form.constants())
+        self._meshes = unique(m.ufl_cargo() for form in forms for m in form.ufl_domains())
         self._copies: list[Any] | None = None
 
     def _arrays(self) -> list[Any]:
         arrays = [f.x.array for f in self._functions] + [c.value for c in self._constants]
+        arrays += [mesh.geometry.x for mesh in self._meshes]
         return arrays + [read() for read in self._more]
 
     def changed(self) -> bool:

@@ -10,10 +10,12 @@ from cutshape.assembly.forms import joined
 from cutshape.errors import InputError
 from cutshape.parallel import anywhere, largest, total
 from cutshape.quadrature.rules import Array
+from cutshape.solve.anchors import without_levels
 from cutshape.solve.blocks import applied, rows_of, table_of, test_spaces, without_views
 from cutshape.solve.inputs import functions_of
 from cutshape.solve.operator import shared_operator
 from cutshape.solve.problem import Functions, Problem
+from cutshape.solve.solver import Solver
 
 
 class LinearProblem(Problem):
@@ -59,7 +61,7 @@ class LinearProblem(Problem):
             return [joined(map(applied, row, functions)) for row in table]
 
         self._boundary_values = unknowns.like("prescribed")
-        self._lifting = residual(self._boundary_values)
+        self._lifting = [*map(without_levels, residual(self._boundary_values))]
         loads = [load if load.empty() else -load for load in self._loads]
         self._define(
             [joined(pair) for pair in zip(residual(unknowns.functions), loads, strict=True)],
@@ -76,12 +78,20 @@ class LinearProblem(Problem):
             unknowns.write(prescribed, self._boundary_values)
             load -= unknowns.assemble(self._lifting)
         self._load = system.restrict(load)
-        guess = (lambda: system.restrict(unknowns.extended(before, 1))) if self._solved else None
-        return prescribed + system.expand(solver.solve(self._load, self._name, guess, False))
+        if system.kernel is None:
+            guess = before if self._solved else None
+            state = super()._regular_response(solver, load, self._name, False, guess)
+        else:
+            drift = -self._operator.mean.times(prescribed)
+            state = system.kernel.solve(self._inverse(solver, self._name), load, drift, False)[0]
+        self._check_balance(solver, load, load, prescribed + state)
+        return prescribed + state
 
-    def _respond(self, load: Array, transpose: bool, guess: Array | None = None) -> Array:
+    def _regular_response(
+        self, solver: Solver, load: Array, name: str, transpose: bool, guess: Array | None
+    ) -> Array:
         """A multiple of the state's own load, as that of compliance is, needs no solve."""
-        system, comm = self._operator.solver().system, self._unknowns.comm
+        system, comm = solver.system, self._unknowns.comm
         if system.symmetric or not transpose:
             state, wanted = system.restrict(self._unknowns.read()), system.restrict(load)
             for own in (self._load, system.times(state)):
@@ -99,4 +109,4 @@ class LinearProblem(Problem):
                     return system.expand(factor * state)
             if max(error for error, _ in sizes) < 0.1 * max(size for _, size in sizes):
                 guess = factor * self._unknowns.read()
-        return super()._respond(load, transpose, guess)
+        return super()._regular_response(solver, load, name, transpose, guess)

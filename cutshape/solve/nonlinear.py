@@ -14,11 +14,11 @@ from cutshape.assembly.forms import derivative, joined
 from cutshape.errors import InputError, SolveError
 from cutshape.parallel import anywhere
 from cutshape.quadrature.rules import Array
+from cutshape.solve.anchors import without_levels
 from cutshape.solve.blocks import applied, rows_of, without_views
 from cutshape.solve.operator import Operator
 from cutshape.solve.problem import Functions, Problem
 from cutshape.solve.solver import Solver, petsc_options, reason_name
-from cutshape.solve.system import System
 from cutshape.timing import counts
 
 _NEWTON = {"snes_rtol": 1e-12, "snes_stol": 1e-8, "snes_max_it": 30}
@@ -43,7 +43,8 @@ class NonlinearProblem(Problem):
         petsc_options_prefix: The prefix under which PETSc's command-line options apply.
     """
 
-    _system: System
+    _solver: Solver
+    """That of Newton's last step."""
 
     def __init__(
         self,
@@ -64,7 +65,7 @@ class NonlinearProblem(Problem):
         if all(form.empty() for row in table for form in row):
             raise InputError("F does not depend on u. Write it with the Function u itself.")
         self._gap = unknowns.like("gap")
-        self._lifting = [joined(map(applied, row, self._gap)) for row in table]
+        self._lifting = [without_levels(joined(map(applied, row, self._gap))) for row in table]
         linear = {k: v for k, v in self._options.items() if not k.startswith("snes_")}
         self._define(rows, Operator(table, unknowns, linear, self._prefix))
 
@@ -74,16 +75,37 @@ class NonlinearProblem(Problem):
             self._first_guess = before
         start = unknowns.extended(before, 3) if self._solved else before
         try:
-            state = self._at_once(start)
+            state = self._by_any_means(start)
+        except SolveError:
+            unknowns.write(self._first_guess)
+            self._check_state(self._checked_solver(), None)
+            raise
+        self._check_state(self._solver, state)
+        # The residual of the first guess stands for the load.
+        system = self._solver.system
+        self._check_load(system, self._residual_of(self._first_guess))
+        return np.where(system.free | unknowns.fixed, state, 0.0)
+
+    def _residual_of(self, state: Array) -> Array:
+        self._unknowns.write(state)
+        return np.nan_to_num(self._unknowns.assemble(self._residual), posinf=0.0, neginf=0.0)
+
+    def _check_state(self, solver: Solver, state: Array | None) -> None:
+        """Check the balance of a solution or, if Newton's method has failed, of the data."""
+        unknowns = self._unknowns
+        first = np.where(unknowns.fixed, unknowns.prescribed(), self._first_guess)
+        state, load, left = first if state is None else state, unknowns.zeros(), unknowns.zeros()
+        if solver.system.kernel is not None:
+            load, left = -self._residual_of(first), -self._residual_of(state)
+        self._check_balance(solver, left, load, state)
+
+    def _by_any_means(self, start: Array) -> Array:
+        try:
+            return self._at_once(start)
         except SolveError:
             if {"snes_max_it", "ksp_max_it"} & set(self._options):
                 raise
-            state = self._in_increments(self._first_guess)
-        # The residual of the first guess stands for the load.
-        unknowns.write(self._first_guess)
-        load = np.nan_to_num(unknowns.assemble(self._residual), posinf=0.0, neginf=0.0)
-        self._check_load(self._system, load)
-        return np.where(self._system.free | unknowns.fixed, state, 0.0)
+        return self._in_increments(self._first_guess)
 
     def _at_once(self, start: Array) -> Array:
         prescribed = self._unknowns.prescribed()
@@ -138,6 +160,9 @@ class _Newton:
         self._prescribed, self._offset = prescribed, offset
         unknowns.write(start)
         self._solver = problem._checked_solver()
+        if (kernel := self._solver.system.kernel) is not None:  # no step changes the mean
+            centred = kernel.centred(np.where(unknowns.fixed, prescribed, start))
+            start = np.where(unknowns.fixed, start, centred)
         typical, self._stiffness = self._solver.system.stiffness, unknowns.zeros()
         for field, value in zip(unknowns.fields, typical, strict=True):
             self._stiffness[field.positions] = value
@@ -149,13 +174,12 @@ class _Newton:
         snes = PETSc.SNES().create(unknowns.comm)
         prefix = problem._prefix
         given = {k: v for k, v in problem._options.items() if k.startswith("snes_")}
-        if "snes_type" not in given:
-            given.setdefault("snes_linesearch_type", self._search)
+        search = {} if "snes_type" in given else {"snes_linesearch_type": self._search}
         try:
             snes.setOptionsPrefix(prefix)
             snes.setFunction(self._residual, residual)
             snes.setJacobian(self._jacobian, matrix)
-            with petsc_options(prefix, _NEWTON | given):
+            with petsc_options(prefix, _NEWTON | search, given):
                 snes.setFromOptions()
                 ksp = snes.getKSP()
                 ksp.setType("preonly")
@@ -163,7 +187,9 @@ class _Newton:
                 ksp.getPC().setPythonContext(self)
                 try:
                     snes.solve(None, x)
-                except PETSc.Error:
+                except PETSc.Error as error:
+                    if (raised := _from_python(error)) is not None:
+                        raise raised from None
                     if snes.getConvergedReason() >= 0 and self._error is None:
                         raise
             code, steps, state = (
@@ -183,7 +209,7 @@ class _Newton:
                 f"{reason_name(PETSc.SNES.ConvergedReason, code)} after {steps} iterations. "
                 "Try a smaller load, a better first guess in u, or other snes_ options."
             )
-        problem._system = self._solver.system
+        problem._solver = self._solver
         return np.where(unknowns.fixed, prescribed, state)
 
     def _stacked(self, x: PETSc.Vec) -> Array:
@@ -222,9 +248,14 @@ class _Newton:
         name = f"a Newton step of {self._problem._name}"
         if self._error is None:
             try:
-                load = self._solver.system.restrict(stacked)
-                step = self._solver.solve(load, name, None, False)
-                self._answer(step, stacked / self._stiffness, 1 / self._weights, out)
+                system, solve = self._solver.system, self._problem._inverse(self._solver, name)
+                if system.kernel is None:
+                    step = solve(stacked, False)
+                else:
+                    step = system.kernel.solve(solve, stacked, np.zeros_like(stacked), False)[0]
+                self._answer(
+                    system.restrict(step), stacked / self._stiffness, 1 / self._weights, out
+                )
             except SolveError as error:
                 self._error = error
         if self._error is not None:
@@ -235,3 +266,11 @@ class _Newton:
         system = self._solver.system
         stacked = np.where(system.free, system.expand(reduced), elsewhere)
         out.array[:] = (weights * stacked)[self._unknowns.owned]
+
+
+def _from_python(error: BaseException) -> BaseException | None:
+    """What a callback raised, such as Ctrl-C, which petsc4py wraps in an error of its own."""
+    cause = error.__cause__
+    while isinstance(cause, PETSc.Error):
+        cause = cause.__cause__
+    return cause

@@ -6,11 +6,12 @@ from weakref import WeakValueDictionary
 
 import ufl
 
-from cutshape.assembly.forms import unique
-from cutshape.geometry.pieces import Isolated
+from cutshape.geometry.release import release_problems
 from cutshape.parallel import anywhere
+from cutshape.solve.anchors import marks_of, without_levels
 from cutshape.solve.blocks import by_field
 from cutshape.solve.inputs import Inputs
+from cutshape.solve.mean import Mean
 from cutshape.solve.recipes import Options
 from cutshape.solve.solver import Solver
 from cutshape.solve.system import System
@@ -22,19 +23,20 @@ class Operator:
 
     Attributes:
         isolated: The indicators of floating pieces that the form holds.
+        mean: The mass matrix that fixes a null space.
     """
 
     def __init__(
         self, table: list[list[ufl.Form]], unknowns: Unknowns, options: Options, prefix: str
     ) -> None:
+        release_problems()
         self._table, self._unknowns = table, unknowns
         self._options, self._prefix = options, prefix
-        self._forms = by_field(table, unknowns)
         forms = [form for row in table for form in row]
+        self.isolated = marks_of(forms)
+        self._forms = by_field([[*map(without_levels, row)] for row in table], unknowns)
+        self.mean = Mean(unknowns, self._forms)
         self._inputs = Inputs(unknowns.comm, forms)
-        self.isolated = unique(
-            c for form in forms for c in form.coefficients() if isinstance(c, Isolated)
-        )
         self._solver: Solver | None = None
 
     def solver(self) -> Solver:
@@ -45,7 +47,8 @@ class Operator:
                 self._solver = None
             singular = self._options.get("mat_mumps_icntl_24")  # the user asks for null pivots
             absolute = "ksp_atol" in self._options  # which is in the user's units
-            system = System(self._unknowns, self._forms, search=not singular, balance=not absolute)
+            mean = None if singular else self.mean
+            system = System(self._unknowns, self._forms, mean, balance=not absolute)
             self._solver = Solver(system, self._options, self._prefix)
             self._inputs.remember()
         return self._solver

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,17 +10,24 @@ import ufl
 from dolfinx import fem
 
 from cutshape.assembly.assemble import check_finite
+from cutshape.assembly.forms import joined
 from cutshape.errors import InputError, SolveError
 from cutshape.parallel import anywhere, largest, total
 from cutshape.quadrature.rules import Array
+from cutshape.solve.anchors import Supports, marks_of, without_levels
 from cutshape.solve.inputs import Inputs
+from cutshape.solve.kernel import Solve
 from cutshape.solve.operator import Operator
+from cutshape.solve.origins import Origin
 from cutshape.solve.solver import SINGULAR, Solver
 from cutshape.solve.system import System
 from cutshape.solve.unknowns import Unknowns
 from cutshape.timing import counts
 
 type Functions = fem.Function | Sequence[fem.Function]
+
+_BALANCED, _UNBALANCED = 1e-5, 1e-3
+"""The shares of a floating piece's data that may be left over in silence, and with a warning."""
 
 
 class Problem:
@@ -45,7 +53,6 @@ class Problem:
                     "u must be a whole dolfinx.fem.Function, or a list of them for blocked forms; "
                     f"got {function!r:.60}."
                 )
-            function._cutshape_unknown = True
         if not isinstance(options, Mapping | None):
             raise InputError(f"petsc_options must be a dict, not {type(options).__name__}.")
         self._u = u
@@ -56,6 +63,7 @@ class Problem:
         self._prefix = prefix or "cutshape_"
         self._stranded = 0.0
         self._solved = False
+        self._floated = False
 
     @property
     def u(self) -> Functions:
@@ -69,8 +77,23 @@ class Problem:
         return f"the {type(self).__name__} of {names}{prefix}"
 
     def _define(self, residual: list[ufl.Form], operator: Operator) -> None:
-        self._residual, self._operator = residual, operator
+        self._residual, self._operator = [*map(without_levels, residual)], operator
         self._inputs = Inputs(self._unknowns.comm, residual, self._unknowns.prescribed)
+        matrix = [form for row in self._table for form in row]
+        self._supports = Supports(marks_of(residual), self._unknowns, matrix)
+        self._origin = Origin(self._name, self._unknowns, self._residual)
+
+    @cached_property
+    def _multipliers(self) -> list[fem.Function]:
+        return self._unknowns.like("multiplier")
+
+    def _equations(self) -> tuple[list[fem.Function], list[ufl.Form]]:
+        """The unknowns and their residuals, with those of the `Kernel` once a piece has floated."""
+        functions, mean = self._unknowns.functions, self._operator.mean
+        if not self._floated:
+            return functions, self._residual
+        rows = [*map(joined, zip(self._residual, mean.rows(self._multipliers), strict=True))]
+        return functions + self._multipliers, rows + mean.rows(functions)
 
     def solve(self) -> Functions:
         """Solve, unless no input has changed since the last solve. Collective.
@@ -85,6 +108,9 @@ class Problem:
         """
         if self._inputs.changed():
             self._inputs.forget()  # a failure leaves no record of the last solve intact
+            self._supports.check(self._name)
+            if self._solved:
+                self._origin.note_copies(self._unknowns.functions)
             before = self._unknowns.read()
             try:
                 self._unknowns.write(self._solution(before))
@@ -109,9 +135,43 @@ class Problem:
                 f"The matrix of {self._name} is zero: its phase is empty. Check the sign of the "
                 "level set; cut.inside is where phi < 0."
             )
-        if not self._operator.isolated and anywhere(self._unknowns.comm, solver.system.floating):
-            raise SolveError(f"The matrix of {self._name} is singular: a piece floats. {SINGULAR}")
         return solver
+
+    def _inverse(self, solver: Solver, name: str) -> Solve:
+        """The solver's work on stacked arrays."""
+        system = solver.system
+        return lambda load, transpose: system.expand(
+            solver.solve(system.restrict(load), name, None, transpose)
+        )
+
+    def _check_balance(self, solver: Solver, left: Array, load: Array, state: Array) -> None:
+        """Refuse data that a floating piece cannot carry, and set the multipliers.
+
+        Args:
+            solver: That of the solution.
+            left: What the matrix, or the residual, leaves of the data.
+            load: The data.
+            state: The solution, whose terms limit the accuracy of the sums.
+        """
+        unknowns, kernel = self._unknowns, solver.system.kernel
+        if kernel is None:
+            if self._floated:
+                unknowns.write(unknowns.zeros(), self._multipliers)
+            return
+        solve = self._inverse(solver, self._name)
+        sizes = np.abs(load) + 1e-7 * solver.system.magnitudes(state)
+        share, excess = kernel.imbalance(solve, left, sizes)
+        if share > _BALANCED:
+            sums = f"They add up to {_resultant(unknowns, excess)}, or {share:.3%} of their size."
+            if share > _UNBALANCED:
+                raise SolveError(
+                    f"The matrix of {self._name} is singular: a piece floats, with a free "
+                    f"constant or rigid motion, and its data do not balance. {sums} {SINGULAR}"
+                )
+            message = f"The data of a floating piece in {self._name} do not quite balance. {sums}"
+            warnings.warn(f"{message} That is spread over it.", RuntimeWarning, stacklevel=4)
+        unknowns.write(kernel.excess(solve, left)[0], self._multipliers)
+        self._floated = True
 
     def _check_load(self, system: System, load: Array) -> None:
         """Complain of loads that act on nothing, and note the share that no support carries."""
@@ -119,8 +179,8 @@ class Problem:
         check_finite(comm, load, f"The load of {self._name}")
         size = np.zeros_like(load)
         size[unknowns.owned] = np.abs(load[unknowns.owned]) * ~unknowns.fixed[unknowns.owned]
-        whole, lost = total(comm, size), total(comm, size[~system.free])
-        if total(comm, size[system.floating]) > 1e-9 * whole:
+        whole, lost = total(comm, size), total(comm, size[~system.free & ~system.specks])
+        if total(comm, size[system.specks]) > 1e-6 * whole:
             raise SolveError(
                 f"A piece that floats in {self._name} carries a load, and its isolated term is "
                 "missing there or lost in rounding. Check that bcs holds the piece at its anchors, "
@@ -139,15 +199,44 @@ class Problem:
                 adrift[field.positions[field.space.dofmap.list[cells]]] = True
         self._stranded = total(comm, size[adrift]) / whole if whole else 0.0
 
-    def _respond(self, load: Array, transpose: bool, guess: Array | None = None) -> Array:
-        """Solve with the Jacobian at the solution, or with its transpose. Collective."""
-        if largest(self._unknowns.comm, load) == 0:
-            return self._unknowns.zeros()
+    def _respond(self, loads: Array, transpose: bool, guess: Array) -> Array:
+        """Solve with the Jacobian of `_equations` at the solution, or its transpose. Collective."""
+        comm, size = self._unknowns.comm, len(self._unknowns.fixed)
+        if largest(comm, loads) == 0:
+            return np.zeros_like(loads)
         name = f"the {'adjoint' if transpose else 'tangent'} of {self._name}"
-        check_finite(self._unknowns.comm, load, f"The load of {name}")
-        solver = self._operator.solver()
-        system = solver.system
-        start = (
-            None if guess is None else lambda: system.restrict(self._unknowns.extended(guess, 1))
-        )
+        check_finite(comm, loads, f"The load of {name}")
+        solver, load = self._operator.solver(), loads[:size]
+        if (kernel := solver.system.kernel) is None:
+            response = self._regular_response(solver, load, name, transpose, guess[:size])
+            return np.pad(response, (0, len(loads) - size))
+        drift = loads[size:] if self._floated else np.zeros(size)
+        both = kernel.solve(self._inverse(solver, name), load, drift, transpose)
+        return np.concatenate(both)[: len(loads)]
+
+    def _regular_response(
+        self, solver: Solver, load: Array, name: str, transpose: bool, guess: Array | None
+    ) -> Array:
+        system, unknowns = solver.system, self._unknowns
+        start = None if guess is None else lambda: system.restrict(unknowns.extended(guess, 1))
         return system.expand(solver.solve(system.restrict(load), name, start, transpose))
+
+
+def _resultant(unknowns: Unknowns, load: Array) -> str:
+    """The sums of a load in each field, and its moments about the origin, in words."""
+
+    def text(table: Array) -> str:
+        whole = total(unknowns.comm, np.abs(table))
+        sums = [total(unknowns.comm, column) for column in table.T]
+        listed = ", ".join(f"{s if abs(s) > 1e-9 * whole else 0:.6g}" for s in sums)
+        return f"({listed})" if len(sums) > 1 else listed
+
+    parts = []
+    for field in (f for f in unknowns.fields if anywhere(unknowns.comm, load[f.owned])):
+        forces, dim = load[field.owned], field.space.mesh.geometry.dim
+        parts.append(text(forces))
+        if field.nodal and field.space.value_shape == (dim,):
+            spatial = ((0, 0), (0, 3 - dim))
+            moments = np.cross(np.pad(field.points, spatial), np.pad(forces, spatial))
+            parts[-1] += f" with a moment of {text(moments[:, 2 * (dim == 2) :])}"
+    return " and ".join(parts)

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from cutshape.assembly.communicators import PetscFailure, failing_together
 from cutshape.errors import SolveError
 from cutshape.parallel import anywhere, largest
 from cutshape.quadrature.rules import Array
@@ -22,11 +23,18 @@ type Guess = Callable[[], Array] | None
 
 SINGULAR = (
     "If a piece of the phase floats or hangs on a hinge, hold it with a term such as "
-    "phase.isolated(anchors) * inner(u, v) * phase.dx. Check also the Dirichlet conditions, the "
-    "ghost penalty, and that a pressure is not free up to a constant."
+    "physics.isolated_penalty(u, v, phase, modulus, anchors). Check also the Dirichlet conditions, "
+    "the ghost penalty, and that an enclosed flow has as much outflow as inflow."
+)
+_NO_MEMORY = "it ran out of memory"
+_MORE_MEMORY = (
+    "Use more memory or more nodes, an iterative solver or a coarser mesh, and check any limit "
+    "in the options, such as mat_mumps_icntl_23."
 )
 _FACTORISATIONS = ("lu", "cholesky")
 _PACKAGE = "pc_factor_mat_solver_type"
+_TRANSPOSING = ("mumps", "petsc")
+_INEXACT = "the preconditioner alone does not solve it, so it needs a Krylov method"
 _CHOICES = ("ksp_type", "pc_type", "ksp_max_it", _PACKAGE)
 
 tolerance = ContextVar("tolerance", default=1e-10)
@@ -44,17 +52,20 @@ def tolerance_of(value: float) -> Iterator[None]:
 
 
 @contextmanager
-def petsc_options(prefix: str, options: Options) -> Iterator[None]:
-    """Hold options in PETSc's database for a while. Those from the command line win."""
+def petsc_options(prefix: str, defaults: Options, given: Options) -> Iterator[None]:
+    """Hold options in PETSc's database for a while. ``given`` beats it; it beats ``defaults``."""
     database = PETSc.Options(prefix)
-    added = [key for key in options if not database.hasName(key)]
-    for key in added:
-        database[key] = options[key]
+    before = {key: database.getString(key) for key in given if database.hasName(key)}
+    added = {key: value for key, value in defaults.items() if not database.hasName(key)} | given
+    for key, value in added.items():
+        database[key] = value
     try:
         yield
     finally:
         for key in added:
             del database[key]
+        for key, text in before.items():
+            database[key] = text or None
 
 
 def reason_name(reasons: type, code: int) -> str:
@@ -68,7 +79,7 @@ class Solver:
 
     def __init__(self, system: System, options: Options, prefix: str) -> None:
         self.system, self._prefix, database = system, prefix, PETSc.Options(prefix)
-        self._given = options | {key: database[key] for key in _CHOICES if database.hasName(key)}
+        self._given = {key: database[key] for key in _CHOICES if database.hasName(key)} | options
         self._options: Options = {}
         self._objects: list[Any] = []
         self._ksps: dict[bool, PETSc.KSP] = {}
@@ -86,7 +97,7 @@ class Solver:
             flipped = None if guess is None else lambda: signs * guess()
             return signs * self.solve(signs * load, name, flipped, False)
         if not self._options:
-            self._options = self._choose()
+            self._options = self._choose(name)
             if "gamg" in self._options.values() and "ksp_atol" not in self._given:
                 self.system.scale_nodes(recipes.elliptic_fields(self.system))
         load = load * self.system.scale
@@ -106,16 +117,23 @@ class Solver:
             self._options = recipes.direct(self.system)
             result, failure = self._attempt(load, None, transpose, size)
         if failure and transpose and not self._must_transpose:
-            # Some preconditioners have no transpose, and that of SuperLU_DIST is wrong.
+            # Some preconditioners have no transpose.
             self._must_transpose = True
             result, failure = self._attempt(load, None, transpose, size)
         if failure:
             advice = " Check the petsc_options." if self._given else ""
-            raise SolveError(f"The solve for {name} failed: {failure}.{advice} {SINGULAR}")
+            remedy = _MORE_MEMORY if "out of memory" in failure.lower() else SINGULAR
+            raise SolveError(f"The solve for {name} failed: {failure}.{advice} {remedy}")
         return result * self.system.scale
 
-    def _choose(self) -> Options:
+    def _choose(self, name: str) -> Options:
         system, given = self.system, self._given
+        alone = given.get("ksp_type", "preonly") == "preonly"
+        if alone and given.get("pc_type") == "cholesky" and not system.symmetric:
+            raise SolveError(
+                f"The matrix of {name} is not symmetric, so Cholesky's factorisation would solve "
+                'with another. Use "pc_type": "lu" in the petsc_options.'
+            )
         if given.get("pc_type") in _FACTORISATIONS:
             return recipes.direct(system) | given
         if _PACKAGE in given and "pc_type" not in given:
@@ -139,18 +157,18 @@ class Solver:
     ) -> tuple[Array, str]:
         """The solution for the scaled matrix, and what went wrong, if anything."""
         system, comm = self.system, self.system.comm
-        explicit = transpose and self._must_transpose
+        transposed = transpose and (self._must_transpose or not self._transposes())
 
         def times(values: Array) -> Array:
             return product(system.matrix, values, transpose)
 
         result = np.zeros_like(load)
-        b, x = (PETSc.Vec().createWithArray(array, comm=comm) for array in (load, result))
+        b, x = (PETSc.Vec().createWithArray(array, comm=comm) for array in (load.copy(), result))
         try:
-            with petsc_options(self._prefix, self._options):
-                if explicit not in self._ksps:
-                    self._ksps[explicit] = self._set_up(explicit)
-                ksp = self._ksps[explicit]
+            with petsc_options(self._prefix, self._options, self._given):
+                if transposed not in self._ksps:
+                    self._ksps[transposed] = self._set_up(transposed)
+                ksp = self._ksps[transposed]
                 exact = ksp.getType() == "preonly"
                 start = None if exact or guess is None else guess() / system.scale
                 if start is not None and largest(comm, times(start)) < 1e4 * size:
@@ -158,25 +176,43 @@ class Solver:
                 if not PETSc.Options(self._prefix).hasName("ksp_rtol"):
                     ksp.setTolerances(rtol=tolerance.get())
                 ksp.setInitialGuessNonzero(not exact)
-                with timed("solve"):
-                    (ksp.solveTranspose if transpose and not explicit else ksp.solve)(b, x)
-        except PETSc.Error as error:
-            return result, f"PETSc reports '{str(error).splitlines()[-1].split('] ')[-1]}'"
+                solve = ksp.solveTranspose if transpose and not transposed else ksp.solve
+                with timed("solve"), failing_together(comm, "A linear solve"):
+                    solve(b, x)
+                if not exact and system.penalised and ksp.getConvergedReason() > 0:
+                    # The first pass is held to the size of the penalised rows alone.
+                    first, b.array[:], x.array[:] = result.copy(), load - times(result), 0
+                    with timed("solve"), failing_together(comm, "A linear solve"):
+                        solve(b, x)
+                    result += first
+        except PetscFailure as error:
+            return result, f"PETSc reports '{error}'"
         finally:
             b.destroy()
             x.destroy()
         counts["linear solves"] += 1
         counts["Krylov iterations"] += 0 if exact else ksp.getIterationNumber()
         if ksp.getConvergedReason() < 0:
+            if anywhere(comm, _out_of_memory(ksp.getPC())):
+                return result, _NO_MEMORY
             reason = reason_name(PETSc.KSP.ConvergedReason, ksp.getConvergedReason())
             return result, f"PETSc reports {reason} after {ksp.getIterationNumber()} iterations"
         if anywhere(comm, ~np.isfinite(result)):
             return result, "the solution is not finite"
         # Rounding usually hides a zero pivot from the factorisation.
-        factorised = exact and ksp.getPC().getType() in _FACTORISATIONS
-        if factorised and largest(comm, times(result) - load) > 1e-3 * size:
-            return result, "the matrix is singular"
+        if exact and largest(comm, times(result) - load) > 1e-3 * size:
+            factorised = ksp.getPC().getType() in _FACTORISATIONS
+            return result, "the matrix is singular" if factorised else _INEXACT
         return result, ""
+
+    def _transposes(self) -> bool:
+        """Whether a transposed solve can be trusted. SuperLU_DIST solves with the matrix itself.
+
+        A Krylov method measures its own residual, so a wrong preconditioner only slows it.
+        """
+        if self._options.get("ksp_type") != "preonly":
+            return True
+        return self._options["pc_type"] == "lu" and self._options.get(_PACKAGE) in _TRANSPOSING
 
     @timed("solver set-up")
     def _set_up(self, transpose: bool) -> PETSc.KSP:
@@ -193,12 +229,14 @@ class Solver:
             if modes.handle:
                 matrix.setNearNullSpace(self._keep(modes))
         # GAMG would trust its graph to be exactly symmetric, and hang on several ranks if not.
-        if system.symmetric and kind != "gamg":
+        # The flag of a nest reaches its blocks, so only factorisations are told.
+        if system.symmetric and kind in (*_FACTORISATIONS, "icc"):
             matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         ksp = self._keep(PETSc.KSP().create(system.comm))
         ksp.setOptionsPrefix(self._prefix)
         ksp.setOperators(matrix)
-        ksp.setFromOptions()
+        with failing_together(system.comm, "Reading a solver's options"):
+            ksp.setFromOptions()
         if system.nested and kind == "fieldsplit":
             rows = [self._keep(indices) for indices in matrix.getNestISs()[0]]
             pressure = None if "pc_type" in self._given else recipes.pressure_of(system)
@@ -207,7 +245,8 @@ class Solver:
                 schur = self._keep(recipes.schur_complement(system, pressure))
                 ksp.getPC().setFieldSplitSchurPreType(PETSc.PC.FieldSplitSchurPreType.USER, schur)
             ksp.getPC().setFieldSplitIS(*((str(i), indices) for i, indices in enumerate(rows)))
-        ksp.setUp()
+        with failing_together(system.comm, "The set-up of a solver"):
+            ksp.setUp()
         return ksp
 
     def _keep(self, created: Any) -> Any:
@@ -224,3 +263,9 @@ class Solver:
         self._release()
         self.system.destroy()
         PETSc.garbage_cleanup(self.system.comm)
+
+
+def _out_of_memory(pc: PETSc.PC) -> bool:
+    if pc.getType() in _FACTORISATIONS and pc.getFactorSolverType() == "mumps":
+        return pc.getFactorMatrix().getMumpsInfog(1) in (-5, -7, -13, -19)
+    return bool(pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY)

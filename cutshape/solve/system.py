@@ -6,99 +6,30 @@ from typing import Any
 from petsc4py import PETSc
 
 import numpy as np
-import scipy.sparse
 import ufl
-from dolfinx import la
-from numpy.typing import NDArray
 
-from cutshape.assembly.assemble import check_finite, prepared
-from cutshape.assembly.matrices import assemble_rows, to_petsc
-from cutshape.geometry.pieces import Pieces
 from cutshape.parallel import anywhere, largest, total
 from cutshape.quadrature.rules import Array
 from cutshape.solve.balance import stiffness
-from cutshape.solve.unknowns import Field, Unknowns
+from cutshape.solve.kernel import Kernel
+from cutshape.solve.mean import Mean
+from cutshape.solve.modes import Blocks, free_modes
+from cutshape.solve.rows import Block
+from cutshape.solve.unknowns import Unknowns
 from cutshape.timing import timed
-
-
-class _Block:
-    """The owned rows of one field against the columns of another."""
-
-    def __init__(self, form: ufl.Form, field: Field, diagonal: bool) -> None:
-        if form.empty():  # room for the diagonal, which Dirichlet rows and PETSc need
-            columns, (count, size) = field.space.dofmap.index_map, field.owned.shape
-            arrays = np.zeros((count, size, size)), np.arange(count), np.arange(count + 1)
-            self.rows = scipy.sparse.bsr_array(arrays, (field.owned.size, field.positions.size))
-        else:
-            self.rows, columns = assemble_rows(prepared(form), diagonal)
-        self._vector, self._comm = la.vector(columns), field.space.mesh.comm
-
-    def columns(self, values: NDArray[Any]) -> NDArray[Any]:
-        """Values at the owned nodes, continued to the ghost columns. Collective."""
-        if values.ndim > 1:
-            return np.column_stack([self.columns(column) for column in values.T])
-        owned = self._vector.index_map.size_local
-        self._vector.array[:owned] = values[:owned]
-        self._vector.scatter_forward()
-        return np.array(self._vector.array, dtype=values.dtype)
-
-    def floating(self, free: NDArray[np.bool_]) -> NDArray[np.bool_]:
-        """The dofs of pieces on which a constant, in one component, costs no energy."""
-        rows, comm = self.rows, self._comm
-        columns = self.columns(free)
-        active, count = columns.any(axis=1), len(columns)
-        offsets = np.pad(rows.indptr, (0, count - len(free)), mode="edge")
-        linked = active[rows.indices] & np.repeat(active, np.diff(offsets))
-        graph = scipy.sparse.csr_array((linked, rows.indices, offsets), (count, count), copy=True)
-        graph.eliminate_zeros()
-        pieces = Pieces(comm, graph, self.columns)
-        diagonal = np.abs(rows.diagonal()).reshape(free.shape)
-        rounding = np.minimum(1e-6 * diagonal, 1e-13 * largest(comm, diagonal))
-        result = np.zeros_like(free)
-        for axis, unit in enumerate(np.eye(free.shape[1])):
-            force = (rows @ (columns * unit).ravel()).reshape(free.shape)
-            held = np.pad((free & (np.abs(force) > rounding)).any(axis=1), (0, count - len(free)))
-            result[:, axis] = free[:, axis] & ~pieces.reaching(held)[: len(free)]
-        return result
-
-    def reduced(
-        self, row_free: NDArray[np.bool_], column_free: NDArray[np.bool_], diagonal: bool
-    ) -> PETSc.Mat:
-        """The nodes with a free dof. Their other dofs get a row and a column of the identity."""
-        rows, comm = self.rows, self._comm
-        active, owned = row_free.any(axis=1), column_free.any(axis=1)
-        width = np.count_nonzero(owned)
-        numbers = self.columns(np.where(owned, np.cumsum(owned) - 1 + comm.scan(width) - width, -1))
-        column_free = self.columns(column_free)
-        row = np.repeat(np.arange(len(active), dtype=np.int32), np.diff(rows.indptr))
-        kept = np.flatnonzero(active[row] & (numbers >= 0)[rows.indices])
-        row, column, data = row[kept], rows.indices[kept], np.take(rows.data, kept, axis=0)
-        partial = np.flatnonzero(~(row_free.all(axis=1)[row] & column_free.all(axis=1)[column]))
-        data[partial] *= row_free[row[partial], :, None] & column_free[column[partial], None, :]
-        if diagonal:
-            own = partial[row[partial] == column[partial]]
-            typical = np.abs(data[own]).max(axis=(1, 2), initial=0.0)
-            typical[typical == 0] = 1
-            data[own] += (typical[:, None] * ~row_free[row[own]])[:, None] * np.eye(
-                len(column_free.T)
-            )
-        offsets = np.append(0, np.cumsum(np.bincount(row, minlength=len(active))[active]))
-        shape = ((len(offsets) - 1) * rows.blocksize[0], rows.shape[1])
-        result = scipy.sparse.bsr_array((data, column, offsets.astype(np.int32)), shape)
-        # Components that do not couple, as in a vector Laplacian, leave most of a block empty.
-        apart = diagonal and len(column_free.T) > 1 and not anywhere(comm, data[:, 0, 1:])
-        return to_petsc(comm, result, numbers, width * rows.blocksize[1], drop_zeros=apart)
 
 
 class System:
     """The assembled matrix over the free unknowns. Collective; call `destroy` when done.
 
-    A dof is free if its row is not zero and it has no Dirichlet value. Floating pieces, which
-    would make the matrix singular, are left out too.
+    A dof is free if its row is not zero and it has no Dirichlet value. Floating specks are left
+    out too. If ``mean`` is given, null modes are looked for, and springs make the matrix regular.
 
     Attributes:
         free: A stacked mask of the free dofs that this rank owns.
-        floating: Likewise, of the dofs of floating pieces.
+        specks: Likewise, of the dofs of floating specks.
+        kernel: The null space, if there is one.
+        penalised: Whether some rows are far larger than the rest.
         stiffness: The size of a typical diagonal entry of each field.
         scale: The factor of each row, and of its column, in `blocks` and `matrix`. With
             ``balance`` it brings the diagonal near 1.
@@ -108,26 +39,26 @@ class System:
 
     @timed("assemble")
     def __init__(
-        self, unknowns: Unknowns, forms: list[list[ufl.Form]], search: bool, balance: bool = True
+        self, unknowns: Unknowns, forms: list[list[ufl.Form]], mean: Mean | None, balance: bool
     ) -> None:
         self.unknowns, self.comm, fields = unknowns, unknowns.comm, unknowns.fields
         blocks = {
-            (i, j): _Block(form, fields[i], i == j)
+            (i, j): Block(form, fields[i], i == j)
             for i, row in enumerate(forms)
             for j, form in enumerate(row)
             if i == j or not form.empty()
         }
-        touched, random = unknowns.zeros(), np.random.default_rng(0)
-        for (i, _), block in blocks.items():
-            probe = block.rows @ random.uniform(1, 2, block.rows.shape[1])
-            touched[fields[i].owned.ravel()] += np.abs(probe)
-        check_finite(self.comm, touched, "A matrix")
+        self._sizes = {key: (block.sizes, block.rounding) for key, block in blocks.items()}
+        most = [largest(self.comm, blocks[i, i].sizes) for i in range(len(fields))]
+        self.penalised = any(size > 1e6 * blocks[i, i].typical for i, size in enumerate(most))
+        self._mirrors: dict[tuple[int, int], int] = {}
+        touched = self.magnitudes(np.ones(len(unknowns.fixed)))
         self.empty = not anywhere(self.comm, touched)
         self.free = (touched > 0) & ~unknowns.fixed
-        self.floating = np.zeros_like(self.free)
-        if search and len(fields) == 1 and fields[0].nodal:
-            self.floating[fields[0].owned] = blocks[0, 0].floating(self.free[fields[0].owned])
-            self.free &= ~self.floating
+        kernel = None if mean is None else self._null_space(blocks, mean)
+        self.specks = np.zeros_like(self.free) if kernel is None else kernel.specks
+        self.free &= ~self.specks
+        self.kernel = kernel or None
 
         masks = [self.free[field.owned] for field in fields]
         self.nodes = [np.flatnonzero(mask.any(axis=1)) for mask in masks]
@@ -145,12 +76,49 @@ class System:
         for i, j in np.ndindex(len(fields), len(fields)):
             if self.blocks[i][j] is not None:
                 self.blocks[i][j].scale(factors[i] * factors[j])
+        self._springs = np.zeros_like(self.scale)
+        if self.kernel:
+            self._add_springs(self.kernel)
         self.nested = len(fields) > 1
         self.matrix = (
             PETSc.Mat().createNest(self.blocks, comm=self.comm)
             if self.nested
             else self.blocks[0][0]
         )
+
+    def _null_space(self, blocks: Blocks, mean: Mean) -> Kernel | None:
+        found = free_modes(self.unknowns, blocks, self.free)
+        if found is None:
+            return None
+        strength = self.unknowns.zeros()
+        for (i, _), block in blocks.items():
+            strength[self.unknowns.fields[i].owned.ravel()] += block.sizes / (block.typical or 1)
+        return Kernel(self.comm, *found, strength, mean)
+
+    def _add_springs(self, kernel: Kernel) -> None:
+        """Each has the size and the sign of its field's diagonal, or of its Schur complement."""
+        fields, springs = range(len(self.blocks)), []
+        for i in fields:
+            coupled = (j for j in fields if j != i and self.blocks[i][j] is not None)
+            sign = np.sign(total(self.comm, self.diagonal(i)))
+            sign = sign or -next(filter(None, (self.mirror(i, j) for j in coupled)), 1)
+            pins = kernel.pins[self.unknowns.fields[i].owned[self.nodes[i]]]
+            springs.append(sign * self.stiffness[i] * pins.ravel())
+            vector = self.blocks[i][i].createVecLeft()
+            vector.array[:] = springs[-1] * self.scale_of(i).ravel() ** 2
+            self.blocks[i][i].setDiagonal(vector, PETSc.InsertMode.ADD_VALUES)
+            vector.destroy()
+        self._springs = np.concatenate(springs)
+        if self.symmetric or self.signs is not None:
+            kernel.symmetric(1.0 if self.signs is None else self.expand(self.signs))
+
+    def magnitudes(self, stacked: Array) -> Array:
+        """A bound on the terms in each row's product with a stacked array. Collective."""
+        fields, result = self.unknowns.fields, self.unknowns.zeros()
+        most = [largest(self.comm, stacked[field.owned]) for field in fields]
+        for (i, j), (sizes, _) in self._sizes.items():
+            result[fields[i].owned.ravel()] += sizes * most[j]
+        return result
 
     def scale_nodes(self, fields: list[int]) -> None:
         """Even out the positive diagonals of some fields, node by node. Collective.
@@ -186,18 +154,35 @@ class System:
         return stacked
 
     def times(self, values: Array, transpose: bool = False) -> Array:
-        """The product of the matrix, without its `scale`, and a vector. Collective."""
-        return product(self.matrix, values / self.scale, transpose) / self.scale
+        """The product of the matrix, without its `scale` and springs, and a vector. Collective."""
+        scaled = product(self.matrix, values / self.scale, transpose)
+        return scaled / self.scale - self._springs * values
 
     def mirror(self, i: int, j: int) -> int:
-        """1 if block (j, i) is the transpose of (i, j), -1 if it is minus that, else 0."""
-        upper, lower = self.blocks[i][j], self.blocks[j][i]
-        if upper is None or lower is None:
-            return int(upper is lower)
-        probe = np.random.default_rng(self.comm.rank).uniform(-1, 1, upper.getLocalSize()[1])
-        one, other = product(upper, probe), product(lower, probe, transpose=True)
-        rounding = 1e-13 * largest(self.comm, one)
-        return next((s for s in (1, -1) if largest(self.comm, one - s * other) <= rounding), 0)
+        """1 if block (j, i) is the transpose of (i, j), -1 if it is minus that, else 0.
+
+        Every row of both blocks must agree to its own rounding, so a large entry hides nothing.
+        """
+        key = min(i, j), max(i, j)
+        if self.blocks[i][j] is None or self.blocks[j][i] is None:
+            return int(self.blocks[i][j] is self.blocks[j][i])
+        if key not in self._mirrors:
+            signs = self._agreeing(*key)
+            signs = signs if i == j else signs & self._agreeing(*key[::-1])
+            self._mirrors[key] = max(signs, default=0)
+        return self._mirrors[key]
+
+    def _agreeing(self, i: int, j: int) -> set[int]:
+        rows, columns = self.scale_of(i).ravel(), self.scale_of(j).ravel()
+        probes = np.random.default_rng(self.comm.rank).uniform(-1, 1, (2, len(columns))) / columns
+        shape = self.unknowns.fields[i].owned.shape
+        rounding = self._sizes[i, j][1].reshape(shape)[self.nodes[i]].ravel() * rows
+        signs = {1, -1}
+        for probe in probes:
+            one, other = product(self.blocks[i][j], probe), product(self.blocks[j][i], probe, True)
+            apart = {s: np.abs(one - s * other) > rounding for s in (1, -1)}
+            signs -= {s for s in (1, -1) if anywhere(self.comm, apart[s])}
+        return signs
 
     @cached_property
     def symmetric(self) -> bool:

@@ -1,8 +1,7 @@
 """The unknowns of a problem: one stacked array, divided into fields."""
 
+import dataclasses
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,12 +10,13 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from cutshape.assembly.assemble import add_vector, new_vector
+from cutshape.assembly.communicators import lasting
 from cutshape.errors import InputError
 from cutshape.geometry.grid import accumulate
 from cutshape.quadrature.rules import Array
 
 
-@dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Field:
     """A space that is not mixed. A node is a block of its dofs, such as a displacement."""
 
@@ -25,6 +25,7 @@ class Field:
     """Which of the problem's functions it is part of."""
     positions: NDArray[np.intp]
     """Where its dofs lie in the stacked array, shape (owned and ghost nodes, block size)."""
+    _tabulated: list[Array] = dataclasses.field(default_factory=list)
 
     @property
     def owned(self) -> NDArray[np.intp]:
@@ -37,11 +38,14 @@ class Field:
         element = self.space.ufl_element()
         return element.family_name == "P" and not element.discontinuous and element.degree > 0
 
-    @cached_property
+    @property
     def points(self) -> Array:
         """The coordinates of the owned nodes."""
-        points = self.space.tabulate_dof_coordinates()
-        return np.array(points[: len(self.owned), : self.space.mesh.geometry.dim])
+        geometry = self.space.mesh.geometry
+        if not self._tabulated or not np.array_equal(self._tabulated[0], geometry.x):
+            points = self.space.tabulate_dof_coordinates()[: len(self.owned), : geometry.dim]
+            self._tabulated[:] = np.array(geometry.x), np.array(points)
+        return self._tabulated[1]
 
 
 class Unknowns:
@@ -53,11 +57,11 @@ class Unknowns:
     def __init__(self, functions: Sequence[fem.Function], bcs: Sequence[fem.DirichletBC]) -> None:
         self.functions = list(functions)
         self.spaces = [function.function_space for function in functions]
-        self.comm = self.spaces[0].mesh.comm
-        self._starts = np.cumsum([0, *(len(function.x.array) for function in functions)])
+        self.comm = lasting(self.spaces[0].mesh.comm)
+        self.starts = np.cumsum([0, *(len(function.x.array) for function in functions)])
         self._vectors = [new_vector(space) for space in self.spaces]
         self.fields = [
-            Field(leaf, i, (self._starts[i] + dofs).reshape(-1, leaf.dofmap.index_map_bs))
+            Field(leaf, i, (self.starts[i] + dofs).reshape(-1, leaf.dofmap.index_map_bs))
             for i, space in enumerate(self.spaces)
             for leaf, dofs in _leaves(space, len(functions[i].x.array))
         ]
@@ -71,7 +75,8 @@ class Unknowns:
     def _holder(self, bc: fem.DirichletBC) -> int:
         if not isinstance(bc, fem.DirichletBC):
             raise InputError(f"bcs must hold results of fem.dirichletbc, not {type(bc).__name__}.")
-        found = [i for i, V in enumerate(self.spaces) if V._cpp_object.contains(bc.function_space)]
+        space = getattr(bc.function_space, "_cpp_object", bc.function_space)
+        found = [i for i, V in enumerate(self.spaces) if V._cpp_object.contains(space)]
         if len(found) != 1:
             raise InputError(
                 "A Dirichlet condition must be on the space, or a sub-space, of exactly one "
@@ -82,11 +87,11 @@ class Unknowns:
 
     def zeros(self) -> Array:
         """A stacked array."""
-        return np.zeros(self._starts[-1])
+        return np.zeros(self.starts[-1])
 
     def parts(self, stacked: Array) -> list[Array]:
         """Views of a stacked array, one for each function."""
-        return np.split(stacked, self._starts[1:-1])
+        return np.split(stacked, self.starts[1:-1])
 
     def like(self, name: str) -> list[fem.Function]:
         """New functions in the same spaces."""

@@ -1,0 +1,95 @@
+"""Checking the anchors of a problem's isolated terms against its Dirichlet conditions."""
+
+import warnings
+from collections.abc import Iterable
+
+import numpy as np
+import ufl
+from numpy.typing import NDArray
+from ufl.algorithms import extract_coefficients
+
+from cutshape.assembly.forms import simplified, unique
+from cutshape.errors import InputError, SolveError
+from cutshape.geometry.grid import Grid
+from cutshape.geometry.pieces import Isolated
+from cutshape.parallel import anywhere
+from cutshape.solve.unknowns import Unknowns
+
+type Mask = NDArray[np.bool_]
+
+
+class Unanchored(InputError, SolveError):
+    """The anchors are wrong, or else a design has left them."""
+
+
+def marks_of(forms: Iterable[ufl.Form]) -> list[Isolated]:
+    """The indicators of loose pieces that forms hold."""
+    return unique(c for form in forms for c in form.coefficients() if isinstance(c, Isolated))
+
+
+def without_levels(form: ufl.Form) -> ufl.Form:
+    """A form less the terms that only fix the level of a pocket, which its mean does exactly."""
+    levels = [mark for mark in marks_of([form]) if mark.role == "level"]
+    if not levels:
+        return form
+    kept = []
+    for term in form.integrals():
+        if any(f is mark for f in extract_coefficients(term.integrand()) for mark in levels):
+            kept += simplified(ufl.replace(ufl.Form([term]), dict.fromkeys(levels, 0))).integrals()
+        else:
+            kept.append(term)
+    return ufl.Form(kept)
+
+
+class Supports:
+    """The indicators whose springs hold the loose pieces of a problem. Collective.
+
+    A plain array does not say what it numbers. If it names Dirichlet vertices, and does not name
+    Dirichlet facets, it is taken to mean the vertices.
+    """
+
+    def __init__(self, marks: list[Isolated], unknowns: Unknowns, forms: list[ufl.Form]) -> None:
+        self._comm = comm = unknowns.comm
+        springs = [mark for mark in marks_of(forms) if mark.role != "level"]
+        self._marks = [(mark, *_dirichlet(mark.cut._grid, unknowns)) for mark in springs]
+        for mark in marks:
+            if mark.role == "level" or mark.vertices is None:
+                continue
+            held = _dirichlet(mark.cut._grid, unknowns)[0]
+            pins = anywhere(comm, mark.vertices) and not anywhere(comm, mark.vertices & ~held)
+            if pins and anywhere(comm, mark.anchors & ~held):
+                mark.anchor_at_vertices()
+
+    def check(self, name: str) -> None:
+        """Complain of springs on a piece that its Dirichlet conditions hold."""
+        advice = (
+            "so the isolated term ties it to the ground as well. List the supports as anchors: "
+            "facets, or the vertices of point supports. If nothing can come loose, give no anchors."
+        )
+        for mark, some, every in self._marks:
+            mark.cut._follow()
+            mark.refresh()
+            members = mark.cut._state.negative == mark.inside
+            if not anywhere(self._comm, mark.floating & some):
+                continue
+            if not anywhere(self._comm, members & mark.anchors):
+                raise Unanchored(
+                    f"The anchors of {name} hold nothing: none lies in the phase. Its Dirichlet "
+                    f"conditions do hold it, {advice}"
+                )
+            if anywhere(self._comm, mark.floating & every):
+                message = f"A piece in {name} has Dirichlet values but no anchor, {advice}"
+                warnings.warn(message, RuntimeWarning, stacklevel=5)
+
+
+def _dirichlet(grid: Grid, unknowns: Unknowns) -> tuple[Mask, Mask]:
+    """The vertices at which some of the dofs have Dirichlet values, and those at which all do."""
+    some, loose = np.zeros((2, *grid.cells.shape), dtype=bool)
+    for field in unknowns.fields:
+        if field.nodal and field.space.mesh.ufl_domain() == grid.mesh.ufl_domain():
+            fixed = unknowns.fixed[field.positions]
+            corners = field.space.dofmap.list[:, : grid.dim + 1]
+            some |= fixed.any(axis=1)[corners]
+            loose |= ~fixed.all(axis=1)[corners]
+    held = grid.summed(grid.cells[some]) > 0
+    return held, held & (grid.summed(grid.cells[loose]) == 0)

@@ -1,0 +1,162 @@
+"""Finding the constants and rigid motions that a matrix leaves free, piece by piece."""
+
+from itertools import combinations
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from cutshape.geometry.pieces import Pieces
+from cutshape.parallel import anywhere
+from cutshape.quadrature.rules import Array
+from cutshape.solve.rows import Block
+from cutshape.solve.unknowns import Field, Unknowns
+
+type Blocks = dict[tuple[int, int], Block]
+type Mask = NDArray[np.bool_]
+
+
+def has_modes(field: Field) -> bool:
+    """Whether the field's space holds the constants."""
+    element = field.space.ufl_element()
+    return element.family_name in ("P", "CR", "DPC") and not element.is_quadrature
+
+
+def rigid_modes(field: Field) -> tuple[Array, float]:
+    """The constants of a field and, if it may be a displacement, its rotations. Collective.
+
+    Returns:
+        Shape (owned nodes, block size, modes), with entries up to 1, and the factor by which the
+        distance of the mesh from the origin magnifies their rounding.
+    """
+    (count, size), space = field.owned.shape, field.space
+    if not has_modes(field):
+        return np.zeros((count, size, 0)), 1.0
+    if not space.element.interpolation_ident:
+        ones = fem.Function(space)
+        ones.interpolate(lambda x: np.ones((space.value_size, x.shape[1])))
+        return ones.x.array.reshape(-1, size, 1)[:count] * np.eye(size), 1.0
+    modes, dim = np.tile(np.eye(size), (count, 1, 1)), space.mesh.geometry.dim
+    if space.value_shape != (dim,) or space.ufl_element().degree == 0:
+        return modes, 1.0
+    points = field.points
+    ends = [points.min(axis=0, initial=np.inf), -points.max(axis=0, initial=-np.inf)]
+    low, high = np.min(space.mesh.comm.allgather(ends), axis=0) * [[1], [-1]]
+    length = (high - low).max()
+    points, turns = (points - (low + high) / 2) / length, np.zeros((count, dim, 2 * dim - 3))
+    for k, (i, j) in enumerate(combinations(range(dim), 2)):
+        turns[:, i, k], turns[:, j, k] = -points[:, j], points[:, i]
+    return np.concatenate([modes, turns], axis=2), max(1.0, np.abs(low).max() / length)
+
+
+def free_modes(
+    unknowns: Unknowns, blocks: Blocks, free: Mask
+) -> tuple[NDArray[np.intp], Array] | None:
+    """The combinations of `rigid_modes` that the free rows map to zero, if any. Collective.
+
+    Returns:
+        For each entry of a stacked array, the number of its piece, which is the same on all
+        ranks, or -1 if its piece is held. Then the combinations, shape (entries, modes). Each
+        column serves every piece, and may be zero on some.
+    """
+    comm, fields = unknowns.comm, unknowns.fields
+    modes, factors = zip(*map(rigid_modes, fields), strict=True)
+    modes = tuple(m * free[field.owned][:, :, None] for m, field in zip(modes, fields, strict=True))
+    ends = np.cumsum([0, *(m.shape[2] for m in modes)])
+    if ends[-1] == 0:
+        return None
+    starts = np.cumsum([0, *(len(field.owned) for field in fields)])
+    active = np.concatenate([free[field.owned].any(axis=1) for field in fields])
+    pieces, count = _pieces(comm, blocks, starts, active)
+
+    # Only the rows near supports feel a mode, so the rest is small work.
+    nodes, forces = [], []
+    for i, field in enumerate(fields):
+        force, size = np.zeros((field.owned.size, ends[-1])), np.zeros(field.owned.size)
+        for j, block in ((j, block) for (row, j), block in blocks.items() if row == i):
+            size += np.maximum(block.sizes, block.typical)
+            if width := ends[j + 1] - ends[j]:
+                part = block.rows @ block.columns(modes[j]).reshape(-1, width)
+                felt = np.abs(part) > factors[j] * block.rounding[:, None]
+                force[:, ends[j] : ends[j + 1]] = part * felt
+        rows = np.flatnonzero(force.any(axis=1) & free[field.owned].ravel())
+        nodes.append(starts[i] + rows // field.owned.shape[1])
+        forces.append(force[rows] / size[rows, None])
+    node, force = np.concatenate(nodes), np.concatenate(forces)
+    held = np.zeros(count, dtype=bool)
+    held[node] = _plainly_held(pieces.labels[node], force)
+    doubtful = np.pad(active, (0, count - len(active))) & ~pieces.reaching(held)
+    if not anywhere(comm, doubtful):
+        return None
+
+    numbers, number = pieces.numbered(doubtful)
+    mixes = _unfelt(comm, numbers[node], force, number)
+    labels, basis = np.full(len(free), -1), np.zeros((len(free), ends[-1]))
+    for i, field in enumerate(fields):
+        own = numbers[starts[i] : starts[i + 1]]
+        rows = np.flatnonzero(own >= 0)
+        labels[field.owned[rows]] = own[rows, None]
+        basis[field.owned[rows]] = modes[i][rows] @ mixes[own[rows], ends[i] : ends[i + 1]]
+    return np.where(free, labels, -1), basis
+
+
+def _pieces(comm: MPI.Comm, blocks: Blocks, starts: Any, active: Mask) -> tuple[Pieces, int]:
+    """The pieces of the graph of a matrix, and how many local nodes it has.
+
+    Those are the owned nodes of each field, and then the ghost columns of each block.
+    """
+
+    def from_owners(values: NDArray[Any]) -> NDArray[Any]:
+        ghosts = [
+            block.columns(values[starts[j] : starts[j + 1]])[starts[j + 1] - starts[j] :]
+            for (_, j), block in blocks.items()
+        ]
+        return np.concatenate([values[: starts[-1]], *ghosts])
+
+    active = from_owners(active)
+    count, ghost, graphs = len(active), starts[-1], []
+    for (i, j), block in blocks.items():
+        rows, owned = block.rows, starts[j + 1] - starts[j]
+        extra = rows.shape[1] // rows.blocksize[1] - owned
+        places = np.append(starts[j] + np.arange(owned), ghost + np.arange(extra)).astype(np.int32)
+        offsets = np.pad(rows.indptr, (starts[i], count - starts[i + 1]), mode="edge")
+        columns, ghost = places[rows.indices], ghost + extra
+        linked = active[columns] & np.repeat(active, np.diff(offsets))
+        graphs.append(scipy.sparse.csr_array((linked, columns, offsets), (count, count)))
+    graph = sum(graphs[1:], graphs[0])
+    graph.eliminate_zeros()
+    return Pieces(comm, graph, from_owners), count
+
+
+def _plainly_held(labels: NDArray[Any], force: Array) -> Mask:
+    """For each row, whether the rows of its label are far from leaving any combination free."""
+    groups, group = np.unique(labels, return_inverse=True)
+    width = force.shape[1]
+    gram = np.zeros((len(groups), width, width))
+    for i in range(width):
+        for j in range(i + 1):
+            gram[:, i, j] = np.bincount(group, force[:, i] * force[:, j], len(groups))
+    lengths = np.sqrt(np.maximum(np.einsum("gii->gi", gram), 1e-200))
+    least = np.linalg.eigvalsh(gram / lengths[:, :, None] / lengths[:, None])[:, 0]
+    return np.asarray(least[group] > 1e-10)
+
+
+def _unfelt(comm: MPI.Comm, labels: NDArray[Any], force: Array, count: int) -> Array:
+    """For each piece, a matrix whose columns span the combinations that none of its rows feels."""
+    mine = {p: np.linalg.qr(force[labels == p], mode="r") for p in np.unique(labels[labels >= 0])}
+    parts, width = comm.allgather(mine), force.shape[1]
+    result = np.tile(np.eye(width), (count, 1, 1))
+    for piece in set().union(*parts):
+        rows = np.concatenate([part[piece] for part in parts if piece in part])
+        sizes = np.abs(rows).max(axis=0)
+        felt = np.flatnonzero(sizes)
+        _, values, mixes = np.linalg.svd(rows[:, felt] / sizes[felt])
+        mixes = mixes.T / sizes[felt, None]
+        mixes /= np.abs(mixes).max(axis=0)
+        mixes[:, : np.count_nonzero(values > 1e-11 * values[0])] = 0
+        result[piece][np.ix_(felt, felt)] = mixes
+    return result

@@ -1,0 +1,89 @@
+"""One block of a matrix, as this rank's rows."""
+
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse
+import ufl
+from dolfinx import la
+from numpy.typing import NDArray
+
+from cutshape.assembly.assemble import check_finite, prepared
+from cutshape.assembly.matrices import assemble_rows, to_petsc
+from cutshape.parallel import anywhere, total
+from cutshape.solve.unknowns import Field
+
+_ROUNDING = 1e-13
+
+
+class Block:
+    """The owned rows of one field against the columns of another. Collective.
+
+    Attributes:
+        rows: The entries, with local columns.
+        sizes: The sum of the magnitudes in each row.
+        typical: Their geometric mean.
+        rounding: How far rounding may take each row's product with a vector of size 1.
+    """
+
+    def __init__(self, form: ufl.Form, field: Field, diagonal: bool) -> None:
+        if form.empty():  # room for the diagonal, which Dirichlet rows and PETSc need
+            columns, (count, size) = field.space.dofmap.index_map, field.owned.shape
+            arrays = np.zeros((count, size, size)), np.arange(count), np.arange(count + 1)
+            self.rows = scipy.sparse.bsr_array(arrays, (field.owned.size, field.positions.size))
+        else:
+            self.rows, columns = assemble_rows(prepared(form), diagonal)
+        self._vector, self._comm = la.vector(columns), field.space.mesh.comm
+        rows, comm = self.rows, self._comm
+        sizes = scipy.sparse.bsr_array((np.abs(rows.data), rows.indices, rows.indptr), rows.shape)
+        self.sizes = sizes @ np.ones(rows.shape[1])
+        check_finite(comm, self.sizes, "A matrix")
+        logarithms = np.log(self.sizes[self.sizes > 0])
+        count = total(comm, len(logarithms))
+        self.typical = np.exp(total(comm, logarithms) / count) if count else 0.0
+        # The entries of a small cut are what is left of larger terms. Off the diagonal, a whole
+        # row may be rounding.
+        self.rounding = _ROUNDING * np.maximum(self.sizes, self.typical)
+        if diagonal:
+            self.rounding = np.minimum(self.rounding, 1e-6 * self.sizes)
+
+    def columns(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Values at the owned nodes, continued to the ghost columns. Collective."""
+        if self._comm.size == 1:
+            return values
+        if values.ndim > 1:
+            return np.stack([self.columns(values[:, k]) for k in range(values.shape[1])], axis=1)
+        owned = self._vector.index_map.size_local
+        self._vector.array[:owned] = values[:owned]
+        self._vector.scatter_forward()
+        return np.array(self._vector.array, dtype=values.dtype)
+
+    def reduced(
+        self, row_free: NDArray[np.bool_], column_free: NDArray[np.bool_], diagonal: bool
+    ) -> PETSc.Mat:
+        """The nodes with a free dof. Their other dofs get a row and a column of the identity."""
+        rows, comm = self.rows, self._comm
+        active, owned = row_free.any(axis=1), column_free.any(axis=1)
+        width = np.count_nonzero(owned)
+        numbers = self.columns(np.where(owned, np.cumsum(owned) - 1 + comm.scan(width) - width, -1))
+        column_free = self.columns(column_free)
+        row = np.repeat(np.arange(len(active), dtype=np.int32), np.diff(rows.indptr))
+        kept = np.flatnonzero(active[row] & (numbers >= 0)[rows.indices])
+        row, column, data = row[kept], rows.indices[kept], np.take(rows.data, kept, axis=0)
+        partial = np.flatnonzero(~(row_free.all(axis=1)[row] & column_free.all(axis=1)[column]))
+        data[partial] *= row_free[row[partial], :, None] & column_free[column[partial], None, :]
+        if diagonal:
+            own = partial[row[partial] == column[partial]]
+            typical = np.abs(data[own]).max(axis=(1, 2), initial=0.0)
+            typical[typical == 0] = 1
+            data[own] += (typical[:, None] * ~row_free[row[own]])[:, None] * np.eye(
+                len(column_free.T)
+            )
+        offsets = np.append(0, np.cumsum(np.bincount(row, minlength=len(active))[active]))
+        shape = ((len(offsets) - 1) * rows.blocksize[0], rows.shape[1])
+        result = scipy.sparse.bsr_array((data, column, offsets.astype(np.int32)), shape)
+        # Components that do not couple, as in a vector Laplacian, leave most of a block empty.
+        apart = diagonal and len(column_free.T) > 1 and not anywhere(comm, data[:, 0, 1:])
+        return to_petsc(comm, result, numbers, width * rows.blocksize[1], drop_zeros=apart)
