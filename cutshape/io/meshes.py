@@ -52,8 +52,9 @@ def read_mesh(
     """Read a mesh of triangles or tetrahedra, with ghost cells and tags. Collective.
 
     Triangles in a plane z = constant give a 2D mesh. Higher-order cells are reduced to their
-    vertices. An entity in several groups appears in its tags once for each. Warns of bodies
-    that are not joined, and of groups that are lost or share a name.
+    vertices. An entity in several groups has the highest of their tags in ``.values``, and
+    each of them for ``.find`` and for measures. Warns of that, of bodies that are not joined,
+    and of groups that are lost or share a name.
 
     Args:
         source: The path of a ``.msh``, ``.xdmf`` or Abaqus ``.inp`` file, or ``gmsh.model``

@@ -86,6 +86,12 @@ def to_simplices(contents: Contents) -> Simplices:
             f"It names groups that have no elements: {listing(empty)}. In Gmsh, mesh their "
             "entities, and save in format 4.1: format 2.2 loses groups under Mesh.SaveAll."
         )
+    if covered := _covered(entities):
+        notes.append(
+            "Some of its elements are in several groups. Measures and tags.find see each group "
+            "whole, but tags.values and write_meshtags hold only the highest tag of an element, "
+            f"and so miss some of {listing([labels.get(g, f'tag {g[1]}') for g in covered])}."
+        )
     present = _present(entities)
     named = _named([group for group in groups if group[1:] in present], notes)
     return Simplices(flat, entities, named, notes + folds, twins)
@@ -98,6 +104,12 @@ def listing(items: Sequence[str]) -> str:
 
 def _present(entities: list[Entities]) -> set[tuple[int, int]]:
     return {(d, tag) for d, found in enumerate(entities) for tag in np.unique(found.tags).tolist()}
+
+
+def _covered(entities: list[Entities]) -> list[tuple[int, int]]:
+    """The groups of which a simplex also has a higher tag."""
+    lower = [np.unique(found.tags[:-1][np.diff(found.members) == 0]) for found in entities]
+    return [(d, tag) for d, tags in enumerate(lower) for tag in tags.tolist()]
 
 
 def _named(groups: list[Group], notes: list[str]) -> dict[str, tuple[int, int]]:

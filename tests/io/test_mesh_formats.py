@@ -165,7 +165,8 @@ def test_an_abaqus_assembly_with_its_sets_and_surfaces(folder):
     saved(
         folder / "nodes.txt", "*Node\n1\n2, 4.D0,\n3, , 3\n5, 2\n6, 2, 1.5\n7, 0, 1.5, 0, 0, 0, 1"
     )
-    data = read_mesh(saved(folder / "a.inp", ASSEMBLY))
+    with pytest.warns(UserWarning, match="in several groups"):
+        data = read_mesh(saved(folder / "a.inp", ASSEMBLY))
     groups = data.physical_groups
     expected = {"Both": 12, "Feet": 8, "One.Foot": 4, "Two.Slope": 5, "Skin": 12, "One.Tip": 1}
     assert {name: measure(data, *groups[name]) for name in expected} == pytest.approx(expected)

@@ -12,12 +12,17 @@ import pytest
 import ufl
 from dolfinx import fem, io, mesh
 
+from cutshape import Cut, assemble_scalar, level_set
 from cutshape.errors import CutShapeError, InputError
 from cutshape.io.meshes import read_mesh
 from cutshape.parallel import on_root
 
 COMM = MPI.COMM_WORLD
-pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("error:Check the mesh")]
+pytestmark = [
+    pytest.mark.mpi,
+    pytest.mark.filterwarnings("error:Check the mesh(?!.*in several groups)"),
+    pytest.mark.filterwarnings("ignore:Check the mesh.*in several groups"),
+]
 
 
 @contextmanager
@@ -97,8 +102,16 @@ def test_every_way_of_saving_gives_the_box(folder, capfd, dim, options):
 @pytest.mark.parametrize("version", [2.2, 4.1])
 def test_an_entity_belongs_to_each_of_its_groups(folder, version):
     groups = ("domain", "left", "walls", "côté solide", "origin")
-    data = read_mesh(saved(folder / "box.msh", 2, groups, MshFileVersion=version))
+    with pytest.warns(UserWarning, match=r"miss some of 'left' \(tag 2\), 'domain' \(tag 1\)"):
+        data = read_mesh(saved(folder / "box.msh", 2, groups, MshFileVersion=version))
     check_box(data, 2)
+    assert all(np.all(np.diff(tags.indices) > 0) for tags in data[1:4])
+    assert set(data.facet_tags.values) <= {3}
+    solid = Cut(level_set(data.mesh, lambda x: x[1] - 0.7)).inside
+    left = solid.ds(2, subdomain_data=data.facet_tags)
+    lower = solid.dx(1, subdomain_data=data.cell_tags)
+    assert [assemble_scalar(1 * left), assemble_scalar(1 * lower)] == pytest.approx([0.7, 1.4])
+    assert size(data.mesh, "ds", data.facet_tags, 2) == pytest.approx(1)
     assert size(data.mesh, "ds", data.facet_tags, 3) == pytest.approx(6)
     solid = data.physical_groups["côté solide"].tag
     assert np.array_equal(data.cell_tags.find(solid), data.cell_tags.find(1))

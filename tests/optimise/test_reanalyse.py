@@ -144,6 +144,7 @@ def test_an_entity_stays_in_each_of_its_groups(dim):
     tags = tags_of(msh, dim - 1, np.concatenate(list(found.values())), values)
 
     def build(phi, tags):
+        assert np.all(np.diff(tags.indices) > 0)
         cut = Cut(phi).inside.ds(subdomain_data=tags)
         plain = ufl.ds(domain=phi.function_space.mesh, subdomain_data=tags)
         return Functional(1 * cut(1) + 10 * cut(3) + 100 * plain(8) + 1000 * plain(1))
