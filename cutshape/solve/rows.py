@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from cutshape.assembly.assemble import check_finite, prepared
 from cutshape.assembly.matrices import assemble_rows, to_petsc
-from cutshape.parallel import anywhere, total
+from cutshape.parallel import anywhere, largest, total
 from cutshape.solve.unknowns import Field
 
 _ROUNDING = 1e-13
@@ -40,11 +40,12 @@ class Block:
         sizes = scipy.sparse.bsr_array((np.abs(rows.data), rows.indices, rows.indptr), rows.shape)
         self.sizes = sizes @ np.ones(rows.shape[1])
         check_finite(comm, self.sizes, "A matrix")
-        logarithms = np.log(self.sizes[self.sizes > 0])
+        # Off the diagonal, a whole row may be rounding.
+        least = 0.0 if diagonal else _ROUNDING * largest(comm, self.sizes)
+        logarithms = np.log(self.sizes[self.sizes > least])
         count = total(comm, len(logarithms))
         self.typical = np.exp(total(comm, logarithms) / count) if count else 0.0
-        # The entries of a small cut are what is left of larger terms. Off the diagonal, a whole
-        # row may be rounding.
+        # The entries of a small cut are what is left of larger terms.
         self.rounding = _ROUNDING * np.maximum(self.sizes, self.typical)
         if diagonal:
             self.rounding = np.minimum(self.rounding, 1e-6 * self.sizes)
