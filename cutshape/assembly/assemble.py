@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from cutshape.assembly.forms import CutForm, check_form
 from cutshape.assembly.matrices import assemble_rows, to_petsc
+from cutshape.assembly.submeshes import EntityMaps, keep_maps
 from cutshape.errors import InputError, SolveError
 from cutshape.geometry.grid import accumulate, zeros_like
 from cutshape.parallel import anywhere, total
@@ -39,19 +40,22 @@ def prepared(form: ufl.Form) -> CutForm:
     return result
 
 
-def form(form: ufl.Form) -> fem.Form:
+def form(form: ufl.Form, *, entity_maps: EntityMaps = None) -> fem.Form:
     """The DOLFINx form for the current level set. Collective.
 
     Cut measures may be mixed with tagged and untagged measures of your own. Call it again
-    after the level set changes; nothing is recompiled.
+    after the level set changes; nothing is recompiled. As in DOLFINx, ``entity_maps`` are
+    those of any submeshes that the form reads.
     """
+    keep_maps(form, entity_maps)
     return prepared(form).bind()
 
 
 @timed("assemble")
-def assemble_scalar(form: ufl.Form) -> float:
+def assemble_scalar(form: ufl.Form, *, entity_maps: EntityMaps = None) -> float:
     """The value of a form with no arguments, summed over ranks. Collective."""
     check_form(form, 0, "The form of assemble_scalar")
+    keep_maps(form, entity_maps)
     if form.empty():
         return 0.0
     bound = prepared(form).bind()
@@ -60,9 +64,10 @@ def assemble_scalar(form: ufl.Form) -> float:
     return value
 
 
-def assemble_vector(form: ufl.Form) -> la.Vector:
+def assemble_vector(form: ufl.Form, *, entity_maps: EntityMaps = None) -> la.Vector:
     """The vector of a linear form, with its ghosts updated. Collective."""
     check_form(form, 1, "The form of assemble_vector")
+    keep_maps(form, entity_maps)
     comm = prepared(form).mesh.comm
     vector = new_vector(form.arguments()[0].ufl_function_space())
     add_vector(vector.array, form)
@@ -70,13 +75,14 @@ def assemble_vector(form: ufl.Form) -> la.Vector:
     return accumulate(vector)
 
 
-def assemble_matrix(form: ufl.Form) -> PETSc.Mat:
+def assemble_matrix(form: ufl.Form, *, entity_maps: EntityMaps = None) -> PETSc.Mat:
     """The assembled PETSc matrix of a bilinear form. Collective.
 
     It spans the whole spaces. Rows that no integral touches are zero, with room for their
     diagonal if the two spaces are the same.
     """
     check_form(form, 2, "The form of assemble_matrix")
+    keep_maps(form, entity_maps)
     compiled = prepared(form)
     test, trial = (argument.ufl_function_space() for argument in form.arguments())
     rows, columns = assemble_rows(compiled, diagonal=test == trial)

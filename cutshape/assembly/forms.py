@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from ufl.algorithms import expand_derivatives
 
 from cutshape.assembly.compiler import compile_form
+from cutshape.assembly.submeshes import maps_of
 from cutshape.errors import InputError
 from cutshape.geometry.cut import Cut
 from cutshape.geometry.degree import estimate_degree
@@ -111,6 +112,7 @@ class CutForm:
         self.cuts = cuts_of(form)
         self.fields = [c for c in form.coefficients() if isinstance(c, CutField)]
         self.mesh = form.ufl_domains()[0].ufl_cargo()
+        self._maps = maps_of(form)
         self._finders: list[tuple[fem.IntegralType, Callable[[], NDArray[np.int32]]]] = []
         self._ids: dict[Hashable, int] = {}
         self._merged = ufl.Form([self._renumbered(integral) for integral in form.integrals()])
@@ -168,7 +170,7 @@ class CutForm:
             [coefficients[position]._cpp_object for position in used],
             [constant._cpp_object for constant in self._merged.constants()],
             domains,
-            [],
+            self._maps,
             self.mesh,
         )
         return fem.Form(bound, kernel, None, module)

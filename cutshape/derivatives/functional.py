@@ -15,6 +15,7 @@ from dolfinx import fem, la
 
 from cutshape.assembly.assemble import assemble_scalar, new_vector
 from cutshape.assembly.forms import unique
+from cutshape.assembly.submeshes import EntityMaps, keep_maps
 from cutshape.derivatives.formula import Branch, Evaluation, Formula
 from cutshape.derivatives.hessian import assemble_hessian
 from cutshape.derivatives.lagrangian import Lagrangian
@@ -63,9 +64,13 @@ class Functional:
         form: A UFL form with no test or trial function.
         problems: The problems whose solutions the form needs, in solving order. They are
             solved when their inputs have changed, and differentiated by their adjoints.
+        entity_maps: Those of any submeshes that the form reads, as in DOLFINx.
     """
 
-    def __init__(self, form: ufl.Form, problems: Sequence[Problem] = ()) -> None:
+    def __init__(
+        self, form: ufl.Form, problems: Sequence[Problem] = (), *, entity_maps: EntityMaps = None
+    ) -> None:
+        keep_maps(form, entity_maps)
         listed = problems if isinstance(problems, Sequence) else [problems]
         integral = Lagrangian(form, listed)
         self._integrals = [integral]

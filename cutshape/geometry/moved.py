@@ -19,6 +19,7 @@ from ufl.algorithms.apply_restrictions import apply_restrictions
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
 
+from cutshape.errors import InputError
 from cutshape.geometry.grid import facet_vertices
 from cutshape.geometry.weights import Expr, Weights
 from cutshape.quadrature.pieces import PieceRule, piece_rule
@@ -128,6 +129,11 @@ class _Shift(MultiFunction):
         if not isinstance(base, ufl.classes.FormArgument):
             return node
         for _ in range(order, base.ufl_element().embedded_superdegree):
+            if base.ufl_function_space().ufl_domain().topological_dimension < len(self._offset):
+                raise InputError(  # FFCx gives wrong gradients of such a function
+                    "On a cut facet, a function of a submesh of facets can stand only in a "
+                    "polynomial. Interpolate it into DG0, or into a function of the whole mesh."
+                )
             terms.append(ufl.grad(terms[-1]))
         terms = [node, *(term if side is None else term(side) for term in terms[1:])]
         result = terms[-1]

@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from cutshape.assembly.forms import joined
+from cutshape.assembly.submeshes import EntityMaps, keep_maps
 from cutshape.errors import InputError
 from cutshape.parallel import anywhere, largest, total
 from cutshape.quadrature.rules import Array
@@ -30,6 +31,7 @@ class LinearProblem(Problem):
         bcs: Dirichlet conditions. They apply wherever the phase reaches their dofs.
         petsc_options: Options for PETSc's KSP. They override the automatic choice.
         petsc_options_prefix: The prefix under which PETSc's command-line options apply.
+        entity_maps: Those of any submeshes that the forms read, as in DOLFINx.
     """
 
     def __init__(
@@ -41,7 +43,9 @@ class LinearProblem(Problem):
         bcs: Sequence[fem.DirichletBC] | None = None,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
+        entity_maps: EntityMaps = None,
     ) -> None:
+        keep_maps([a, L], entity_maps)
         if u is None:
             made = [fem.Function(space, name="u") for space in test_spaces(a)]
             u = made if len(made) != 1 or isinstance(a, Sequence) else made[0]

@@ -11,6 +11,7 @@ from dolfinx import fem
 
 from cutshape.assembly.assemble import check_finite
 from cutshape.assembly.forms import derivative, joined
+from cutshape.assembly.submeshes import EntityMaps, keep_maps
 from cutshape.errors import InputError, SolveError
 from cutshape.parallel import anywhere
 from cutshape.quadrature.rules import Array
@@ -41,6 +42,7 @@ class NonlinearProblem(Problem):
         bcs: Dirichlet conditions. They apply wherever the phase reaches their dofs.
         petsc_options: Options for PETSc's SNES and KSP. They override the automatic choice.
         petsc_options_prefix: The prefix under which PETSc's command-line options apply.
+        entity_maps: Those of any submeshes that the forms read, as in DOLFINx.
     """
 
     _solver: Solver
@@ -54,7 +56,9 @@ class NonlinearProblem(Problem):
         bcs: Sequence[fem.DirichletBC] | None = None,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
+        entity_maps: EntityMaps = None,
     ) -> None:
+        keep_maps(F, entity_maps)
         super().__init__(u, bcs, petsc_options, petsc_options_prefix)
         unknowns = self._unknowns
         rows = [without_views(row, unknowns.functions) for row in rows_of(F, unknowns.spaces, "F")]
