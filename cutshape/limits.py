@@ -21,6 +21,10 @@ INCLUDES = 10_000
 """The files that one mesh file includes."""
 REFINED_CELLS = 50_000_000
 """Of the mesh of a re-analysis, for each rank."""
+DEGREE = {2: 100, 3: 60}
+"""Of a quadrature rule, by dimension."""
+DENSE_ROWS = 10_000
+"""Of the dense part of an assembled Hessian."""
 
 
 def check(count: int, limit: int, what: str, claim: str = "It has", remedy: str = "") -> None:

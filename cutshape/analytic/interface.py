@@ -6,9 +6,10 @@ from typing import Any
 import basix
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import la
 
 from cutshape.assembly.assemble import check_finite, new_vector
+from cutshape.assembly.compiler import compile_expression
 from cutshape.geometry.cut import Cut
 from cutshape.geometry.fields import CutField
 from cutshape.geometry.grid import accumulate, facet_vertices
@@ -44,8 +45,7 @@ class Interface:
         for function in ufl.algorithms.extract_coefficients(vector):
             if isinstance(function, CutField):
                 function.cut.update()
-        options = {"cffi_extra_compile_args": ["-O1", "-g0"], "timeout": 60}
-        expression = fem.Expression(vector, points, mesh.comm, jit_options=options)
+        expression = compile_expression(vector, points, mesh.comm, "an integrand")
         shape = (len(self._cells), len(points), len(expressions))
         values = np.moveaxis(expression.eval(mesh, self._cells).reshape(shape), 2, 0)
         # Only the variation within a cell is interpolated, so rounding scales with that alone.

@@ -19,8 +19,9 @@ from cutshape.timing import timed
 
 NOT_FINITE = (
     "{} is not finite. The likely cause is an integrand that is undefined somewhere in its "
-    "domain, such as a root or a logarithm of a negative number, or a division by zero. "
-    "Guard it with ufl.max_value or ufl.conditional, and check the coefficients for NaN."
+    "domain, such as a root or a logarithm of a negative number, or a division by zero. Guard it "
+    "with ufl.max_value or ufl.conditional, and check the coefficients for NaN. If a high power "
+    "overflows, divide its base by a typical size."
 )
 
 

@@ -9,17 +9,15 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 
+from cutshape import limits
 from cutshape.assembly.assemble import assemble_matrix, check_finite
 from cutshape.assembly.communicators import lasting
 from cutshape.assembly.forms import derivative
 from cutshape.derivatives.partial import Partial, cotangent, like
-from cutshape.errors import InputError
 from cutshape.geometry.weights import Weights
 from cutshape.quadrature.rules import Array
 
 type Entries = tuple[Any, Any, Any]
-
-_MOST_DENSE_ROWS = 10_000
 
 
 def assemble_hessian(
@@ -98,11 +96,8 @@ def _outer(gradients: list[la.Vector], second: Array, owned: Any) -> Entries:
     table = np.column_stack([gradient.array[: len(owned)] for gradient in gradients])
     used = table.any(axis=1)
     count = comm.allreduce(np.count_nonzero(used))
-    if count > _MOST_DENSE_ROWS:
-        raise InputError(
-            f"The Hessian of a product, ratio or power of functionals is dense, here among {count} "
-            "dofs. Use hessian_action instead."
-        )
+    claim = "The Hessian of a product, ratio or power of functionals is dense, here among"
+    limits.check(count, limits.DENSE_ROWS, "dofs", claim, "Use hessian_action instead.")
     columns = np.concatenate(comm.allgather(owned[used]))
     values = table[used] @ second @ np.concatenate(comm.allgather(table[used])).T
     return owned[used][:, None], columns, values

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 
 from cutshape.errors import InputError
+from cutshape.geometry.degree import check_degree
 from cutshape.geometry.fields import CutField, Scale
 from cutshape.geometry.grid import Grid
 from cutshape.geometry.level_set import check_finite, check_level_set
@@ -19,7 +19,7 @@ from cutshape.geometry.measures import Domains, Measure
 from cutshape.geometry.pieces import Isolated, Mask, Role
 from cutshape.geometry.state import CutState
 from cutshape.geometry.subcells import Quadrature, subcell_rule
-from cutshape.parallel import abort_on_uncaught_exception, anywhere
+from cutshape.parallel import anywhere
 from cutshape.timing import timed
 
 
@@ -40,7 +40,6 @@ class Cut:
 
     def __init__(self, phi: fem.Function) -> None:
         check_level_set(phi)
-        abort_on_uncaught_exception()
         phi.x.scatter_forward()
         check_finite(phi)
         self.phi = phi
@@ -166,7 +165,6 @@ class Phase:
         Args:
             degree: Polynomials up to this degree are integrated exactly.
         """
-        if not isinstance(degree, Integral) or degree < 0:
-            raise InputError(f"A quadrature degree is a whole number from 0, not {degree!r}.")
+        check_degree(degree, self.cut._grid.dim)
         self.cut._follow()
         return subcell_rule(self.cut._state, self._inside, int(degree))

@@ -1,6 +1,7 @@
 """The quadrature degree, and the kind of rule, that an integrand needs."""
 
 from math import ceil, sqrt
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,9 @@ import ufl
 from ufl.algorithms import expand_derivatives, extract_arguments
 from ufl.algorithms.estimate_degrees import SumDegreeEstimator
 from ufl.corealg.map_dag import map_expr_dag
+
+from cutshape import limits
+from cutshape.errors import InputError
 
 NON_POLYNOMIAL_CAP = 6
 _FITTED_UP_TO = 8
@@ -105,6 +109,13 @@ def estimate_degree(integrand: ufl.core.expr.Expr) -> tuple[int, bool]:
     return min(guess, max(needed, NON_POLYNOMIAL_CAP)), False
 
 
+def check_degree(degree: Any, dim: int) -> None:
+    """Refuse what is no quadrature degree, or one whose rule would never be compiled."""
+    if not isinstance(degree, Integral) or degree < 0:
+        raise InputError(f"A quadrature degree is a whole number from 0, not {degree!r}.")
+    limits.check(int(degree), limits.DEGREE[dim], "as its degree", f"A rule in {dim}D has")
+
+
 def choose_rule(integrand: ufl.core.expr.Expr, given: int | None) -> tuple[int, bool]:
     """The degree to integrate with on a phase, and whether the points must lie in the phase.
 
@@ -117,7 +128,7 @@ def choose_rule(integrand: ufl.core.expr.Expr, given: int | None) -> tuple[int, 
     functional = not extract_arguments(expanded)
     if polynomial and given is None and degree <= _HIGHEST:
         return degree, functional and degree > _FITTED_UP_TO
-    if polynomial and given is not None:
+    if polynomial and given is not None and given <= 2 * _FITTED_UP_TO:
         # An equation may be integrated below its degree on purpose, or its degree overestimated.
         return given, degree > (min if functional else max)(given, _FITTED_UP_TO)
     if given is not None:

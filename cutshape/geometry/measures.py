@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from numbers import Integral, Real
+from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from ufl.algorithms import extract_type
 
 from cutshape.errors import InputError
-from cutshape.geometry.degree import choose_rule
+from cutshape.geometry.degree import check_degree, choose_rule
 from cutshape.geometry.moved import MovedPoints
 from cutshape.geometry.tags import check_tags, tag_numbers, warn_if_absent
 from cutshape.geometry.weights import FacetWeights, Weights
@@ -141,8 +141,7 @@ class Measure:
         if metadata is not None:
             degree = _degree_in(metadata, self.name) if degree is None else degree
         if degree is not None:
-            if not isinstance(degree, Integral) or degree < 0:
-                raise InputError(f"A quadrature degree is a whole number from 0, not {degree!r}.")
+            check_degree(degree, self.cut._grid.dim)
             result = replace(result, degree=int(degree))
         if subdomain_data is not None:
             if self.name.startswith("dS_"):

@@ -14,6 +14,7 @@ from mpi4py import MPI
 import networkx as nx
 import numpy as np
 import scipy.sparse
+from dolfinx import fem
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
@@ -117,6 +118,11 @@ class Isolated(CutField):
         super().__init__(cut, cut._scale.function_space, "isolated")
         self.inside, self.anchors, self.role, self.vertices = inside, anchors, role, vertices
         self.floating = np.zeros_like(anchors)
+
+    def as_spring(self) -> fem.Function:
+        """The spring of the same pieces. Collective."""
+        phase = self.cut.inside if self.inside else self.cut.outside
+        return phase._isolated(self.anchors, "spring", self.vertices)
 
     def anchor_at_vertices(self) -> None:
         """Take the user's indices as those of vertices."""

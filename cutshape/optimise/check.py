@@ -94,7 +94,7 @@ def check(model: Model, sizes: Sizes, point: Point, refinements: int) -> Check |
         unmet = model.violation(point.excess) > _BROKEN * np.abs(model.bound)
         remedy = "The run has not met its constraints." if not wrong.any() and unmet.any() else ""
         remedy = remedy or _remedy(model, sizes, point)
-        message = f"The check does not agree. {where}, {'; '.join(facts)}. {remedy}"
+        message = f"The check does not agree. {where}, {'; '.join(dict.fromkeys(facts))}. {remedy}"
     return Check(float(true[0]), true[1:].tolist(), agrees, refinements, message)
 
 

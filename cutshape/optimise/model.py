@@ -71,7 +71,7 @@ class Model:
     ) -> None:
         self.objective, self.phi, self.constraints = objective, phi, list(constraints)
         self.grid = grid_of(phi)
-        self.comm, self.h = self.grid.comm, self.grid.spacing
+        self.comm = self.grid.comm
         self.kept, self.effort = kept, effort
         self.names = [c.name or f"constraint_{i}" for i, c in enumerate(constraints)]
         self._goal = Terms(objective, [(1, 0.0, False)])
@@ -89,6 +89,11 @@ class Model:
         self._forms = [form for f in self.functionals for i in f._integrals for form in i.forms]
         prescribed = (p._unknowns.prescribed for p in self.problems)
         self._inputs = Inputs(self.comm, self._forms, *prescribed)
+
+    @property
+    def h(self) -> Array:
+        """The mesh size at each vertex."""
+        return self.grid.spacing
 
     @cached_property
     def cut(self) -> Cut:

@@ -27,6 +27,19 @@ def marks_of(forms: Iterable[ufl.Form]) -> list[Isolated]:
     return unique(c for form in forms for c in form.coefficients() if isinstance(c, Isolated))
 
 
+def with_springs(form: ufl.Form, unknowns: Unknowns) -> ufl.Form:
+    """Make each plain indicator in a form's matrix a spring, which drains nothing. Collective."""
+    twins = {mark: mark.as_spring() for mark in marks_of([form]) if mark.role == "mark"}
+    if not twins:
+        return form
+    terms, bilinear = [], len(form.arguments()) == 2
+    for term in form.integrals():
+        read = extract_coefficients(term.integrand())
+        holds = bilinear or any(function in unknowns.functions for function in read)
+        terms.append(term.reconstruct(ufl.replace(term.integrand(), twins)) if holds else term)
+    return ufl.Form(terms)
+
+
 def without_levels(form: ufl.Form) -> ufl.Form:
     """A form less the terms that only fix the level of a pocket, which its mean does exactly."""
     levels = [mark for mark in marks_of([form]) if mark.role == "level"]

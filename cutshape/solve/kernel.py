@@ -1,7 +1,7 @@
 """Solving with a singular matrix: the free modes of each piece are given a mean of zero.
 
 With the modes Z and the mass matrix M, the equations are A u + M m = b and Z^T M u = 0, for a
-multiplier m among the modes (Bochev and Lehoucq 2005). They are solved by elimination: a spring on
+multiplier m among the modes. They are solved by elimination: a spring on
 one dof for each mode makes A regular, and carries nothing once the load is balanced.
 """
 

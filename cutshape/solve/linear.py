@@ -11,7 +11,7 @@ from cutshape.assembly.submeshes import EntityMaps, keep_maps
 from cutshape.errors import InputError
 from cutshape.parallel import anywhere, largest, total
 from cutshape.quadrature.rules import Array
-from cutshape.solve.anchors import without_levels
+from cutshape.solve.anchors import with_springs, without_levels
 from cutshape.solve.blocks import applied, rows_of, table_of, test_spaces, without_views
 from cutshape.solve.inputs import functions_of
 from cutshape.solve.operator import shared_operator
@@ -51,7 +51,8 @@ class LinearProblem(Problem):
             u = made if len(made) != 1 or isinstance(a, Sequence) else made[0]
         super().__init__(u, bcs, petsc_options, petsc_options_prefix)
         unknowns = self._unknowns
-        self._table = table = table_of(a, unknowns.spaces, "a")
+        table = table_of(a, unknowns.spaces, "a")
+        self._table = table = [[with_springs(form, unknowns) for form in row] for row in table]
         self._loads = rows_of(L, unknowns.spaces, "L")
         forms = [*self._loads, *(form for row in table for form in row)]
         read = functions_of(without_views(form, unknowns.functions) for form in forms)

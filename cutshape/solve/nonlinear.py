@@ -15,7 +15,7 @@ from cutshape.assembly.submeshes import EntityMaps, keep_maps
 from cutshape.errors import InputError, SolveError
 from cutshape.parallel import anywhere
 from cutshape.quadrature.rules import Array
-from cutshape.solve.anchors import without_levels
+from cutshape.solve.anchors import with_springs, without_levels
 from cutshape.solve.blocks import applied, rows_of, without_views
 from cutshape.solve.operator import Operator
 from cutshape.solve.problem import Functions, Problem
@@ -62,6 +62,7 @@ class NonlinearProblem(Problem):
         super().__init__(u, bcs, petsc_options, petsc_options_prefix)
         unknowns = self._unknowns
         rows = [without_views(row, unknowns.functions) for row in rows_of(F, unknowns.spaces, "F")]
+        rows = [with_springs(row, unknowns) for row in rows]
         self._table = table = [
             [derivative(row, f, ufl.TrialFunction(f.function_space)) for f in unknowns.functions]
             for row in rows

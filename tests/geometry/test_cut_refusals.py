@@ -8,6 +8,7 @@ import pytest
 import ufl
 from boxes import cut_box, exactly, size, tags, unit_box
 from dolfinx import fem, mesh
+from dolfinx.io.gmsh import PhysicalGroup
 
 import cutshape
 from cutshape.errors import InputError, SolveError
@@ -98,10 +99,51 @@ def everywhere(msh, dim):
     return tags(msh, dim, lambda x: x[0] > -1, 1)
 
 
-def test_an_integrand_that_is_undefined_outside_its_phase_is_explained():
+def test_an_integrand_that_is_undefined_in_its_phase_is_explained():
     cut = cut_box(lambda x: x[0] - 0.3, 4, 4)
-    with pytest.raises(SolveError, match="undefined outside its phase"):
-        cutshape.assemble_scalar(ufl.sqrt(-cut.phi) * cut.inside.dx(degree=3))
+    with pytest.raises(SolveError, match="undefined somewhere"):
+        cutshape.assemble_scalar(ufl.sqrt(-0.01 - cut.phi) * cut.inside.dx(degree=3))
+
+
+def test_metadata_gives_a_degree_and_nothing_else():
+    cut = cut_box(lambda x: x[0] - 0.3, 4, 4)
+    assert size(cut.inside.dx(metadata={"quadrature_degree": 2}, domain=cut.mesh)) == exactly(0.3)
+    with pytest.raises(InputError, match="quadrature_degree.* alone"):
+        cut.inside.dx(metadata={"quadrature_rule": "vertex"})
+    with pytest.raises(InputError, match="1,000 as its degree, and the limit is 100"):
+        cut.inside.dx(metadata={"quadrature_degree": 1000})
+
+
+def test_a_quadrature_element_is_refused_with_a_remedy():
+    cut = cut_box(lambda x: x[0] - 0.3, 4, 4)
+    space = fem.functionspace(cut.mesh, basix.ufl.quadrature_element("triangle", degree=1))
+    with pytest.raises(InputError, match="Project it into a DG space"):
+        fem.Function(space) * cut.inside.dx
+
+
+def test_tags_on_the_wrong_entities_are_pointed_out():
+    cut = cut_box(lambda x: x[1] - 0.55, 4, 4)
+    inner, outer = (tags(cut.mesh, 1, lambda x, at=at: np.isclose(x[0], at), 1) for at in (0.5, 0))
+    for measures, given, where in (
+        ((cut.inside.ds, ufl.ds), inner, "inside the mesh"),
+        ((cut.inside.dS, ufl.dS), outer, "on the boundary"),
+    ):
+        for measure in measures:
+            with pytest.warns(UserWarning, match=where):
+                assert size(measure(1, domain=cut.mesh, subdomain_data=given)) == 0
+    v = ufl.TestFunction(cut.phi.function_space)
+    with pytest.raises(InputError, match="dP must be MeshTags of dimension 0"):
+        cutshape.assemble_vector(v * ufl.dP(1, domain=cut.mesh, subdomain_data=inner))
+
+
+def test_a_physical_group_is_one_tag():
+    cut = cut_box(lambda x: x[1] - 0.55, 4, 4)
+    facets = everywhere(cut.mesh, 1)
+    left = np.isin(facets.indices, tags(cut.mesh, 1, lambda x: np.isclose(x[0], 0), 1).indices)
+    facets = mesh.meshtags(cut.mesh, 1, facets.indices, (1 + left).astype(np.int32))
+    assert size(cut.inside.ds(PhysicalGroup(1, 2), subdomain_data=facets)) == exactly(0.55)
+    with pytest.raises(InputError, match="has dimension 2"):
+        cut.inside.ds(PhysicalGroup(2, 1), subdomain_data=facets)
 
 
 def test_tags_that_do_not_fit_a_plain_measure():

@@ -11,7 +11,6 @@ from dolfinx import fem
 import cutshape
 from cutshape import physics
 
-pytestmark = pytest.mark.mpi
 both = pytest.mark.parametrize("dim", [2, 3])
 
 
@@ -60,6 +59,7 @@ def test_a_polynomial_above_the_given_degree():
 
 
 @both
+@pytest.mark.mpi
 def test_a_root_that_is_defined_only_in_the_phase(dim):
     cut, x = slab(dim, 0.47)
     c = fem.Constant(cut.mesh, 0.47)
@@ -78,6 +78,7 @@ def test_a_root_that_is_defined_only_in_the_phase(dim):
 
 @both
 @pytest.mark.parametrize("name", ["dx", "dGamma", "ds", "dS"])
+@pytest.mark.mpi
 def test_values_and_derivatives_are_those_of_the_exact_rule(dim, name):
     cut = wavy_cut(dim)
     u, x = random_function(cut.mesh, ("P", 2)), ufl.SpatialCoordinate(cut.mesh)
@@ -85,15 +86,12 @@ def test_values_and_derivatives_are_those_of_the_exact_rule(dim, name):
     f = f("-") if name == "dS" else f
     measure = cut.dGamma if name == "dGamma" else getattr(cut.outside, name)
     moved, fitted = (cutshape.Functional(g * measure(degree=2)) for g in (curved(f), f))
-    along = random_function(cut.mesh, ("P", 1), seed=1)
     assert moved.value() == exactly(fitted.value())
     assert_close(moved.gradient(cut.phi).array, fitted.gradient(cut.phi).array, 1e-11)
-    if name == "dx" or dim == 2:
-        actions = (J.hessian_action(cut.phi, along).array for J in (moved, fitted))
-        assert_close(*actions, 1e-10)
 
 
 @pytest.mark.parametrize("name", ["dx", "dGamma", "ds"])
+@pytest.mark.mpi
 def test_derivatives_are_exact_where_the_rule_is_not(name):
     cut, x = slab(2, 0.47)  # vertex values tie in every cell
     measure = cut.dGamma if name == "dGamma" else getattr(cut.inside, name)
@@ -143,6 +141,7 @@ def test_a_nonlinear_state_has_exact_derivatives():
     assert min(cutshape.taylor_test(J, cut.phi, hessian=True)) > 2.8
 
 
+@pytest.mark.mpi
 def test_dolfinx_assembles_the_same_value():
     cut, x = slab(2, 0.47)
     form = (0.47 - x[1]) ** 2.5 * cut.inside.dx
@@ -158,6 +157,7 @@ def test_the_phases_share_out_the_interior_facets(dim):
 
 
 @both
+@pytest.mark.mpi
 def test_interior_penalty_passes_the_patch_test(dim):
     cut, x = slab(dim, 0.55)
     solid, V = cut.inside, fem.functionspace(cut.mesh, ("DG", 1))

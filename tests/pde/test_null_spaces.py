@@ -89,7 +89,9 @@ def test_each_piece_has_its_own_mean():
     x = ufl.SpatialCoordinate(msh)
     T = cutshape.LinearProblem(physics.heat_conduction(u, v, solid), v.dx(0) * solid.dx).solve()
     for where in (lambda x: x[0] < 0.45, lambda x: x[0] > 0.45):
-        dx = solid.dx(1, subdomain_data=mesh.meshtags(msh, 2, mesh.locate_entities(msh, 2, where), 1))
+        dx = solid.dx(
+            1, subdomain_data=mesh.meshtags(msh, 2, mesh.locate_entities(msh, 2, where), 1)
+        )
         centre = integral(x[0] * dx) / integral(1 * dx)
         assert integral((T - x[0] + centre) ** 2 * dx) < 1e-20
 
@@ -115,7 +117,9 @@ def pinned(points, anchors):
     msh.topology.create_connectivity(0, 2)
     bc = fem.dirichletbc(np.zeros(2), fem.locate_dofs_topological(V, 0, pins), V)
     u, v = arguments(V)
-    a = physics.elasticity(u, v, solid, constant(msh, 0.0), constant(msh, 0.5), anchors=anchors(pins))
+    a = physics.elasticity(
+        u, v, solid, constant(msh, 0.0), constant(msh, 0.5), anchors=anchors(pins)
+    )
     return lambda L: cutshape.LinearProblem(a, L * solid.dx, bcs=[bc]).solve(), v, solid
 
 
@@ -144,13 +148,13 @@ def test_a_clamped_piece_with_no_anchor_is_pointed_out():
         cutshape.LinearProblem(heat.a, heat.L, bcs=bcs).solve()
 
 
-@pytest.mark.parametrize("gap", [0.22, 0.18])
-def test_a_loose_piece_does_not_drain_its_neighbour(gap):
-    heat = Heat(cut_box(2, 10, lambda x: gap / 2 - abs(x[0] - 0.5)))
-    heat.source.value, heat.wall.value = 0, 293.15
-    heat.problem.solve()
-    near = heat.V.tabulate_dof_coordinates()[:, 0] < 0.45
-    assert largest(heat.u.x.array[near] - 293.15) < 1e-5
+@pytest.mark.parametrize(("gap", "own"), [(0.22, False), (0.18, False), (0.18, True)])
+def test_a_loose_piece_does_not_drain_its_neighbour(gap, own):
+    heat = Heat(cut_box(2, 10, lambda x: gap / 2 - abs(x[0] - 0.5)), anchored=not own)
+    heat.wall.value, (u, v) = 293.15, arguments(heat.V)
+    a = heat.a + heat.phase.isolated(heat.left) * u * v * heat.phase.dx if own else heat.a
+    T = cutshape.LinearProblem(a, None, bcs=heat.bcs).solve()
+    assert largest(T.x.array[heat.V.tabulate_dof_coordinates()[:, 0] < 0.45] - 293.15) < 1e-5
 
 
 def test_a_loose_piece_on_one_shared_vertex_is_no_support():
@@ -160,7 +164,9 @@ def test_a_loose_piece_on_one_shared_vertex_is_no_support():
     solid = cut_box(2, 10, shape).inside
     msh = solid.cut.mesh
     V, left = lagrange(msh, vector=True), side(msh, 0, 0)
-    a = physics.elasticity(*arguments(V), solid, constant(msh, 0.0), constant(msh, 0.5), anchors=left)
+    a = physics.elasticity(
+        *arguments(V), solid, constant(msh, 0.0), constant(msh, 0.5), anchors=left
+    )
     w = cutshape.LinearProblem(a, None, bcs=[fixed(V, left, 1.0)]).solve()
     assert largest(w.x.array.reshape(-1, 2)[V.tabulate_dof_coordinates()[:, 0] < 0.45] - 1) < 1e-6
 
