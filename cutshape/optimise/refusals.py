@@ -18,13 +18,13 @@ from cutshape.solve.linear import LinearProblem
 
 def check_dependence(name: str, functional: Functional, phi: fem.Function) -> None:
     """Refuse a functional that the design cannot change, and point out forgotten problems."""
-    forgotten = [text for i in functional._integrals for text in i.doubts.forgotten(phi)]
+    forgotten = [text for i in functional._integrals for text in i.doubts.forgotten(phi, name)]
     try:
         functional._depending_on(phi)
     except InputError as error:
-        raise InputError(f"{name} cannot be used. {forgotten[0] if forgotten else error}") from None
+        raise InputError(next(iter(forgotten), f"{name} cannot be used. {error}")) from None
     for integral in functional._integrals:
-        integral.doubts.of_problems(phi)
+        integral.doubts.of_problems(phi, name)
 
 
 def out_of_reach(model: Model, kept: Kept, least: float = 0.0) -> str:

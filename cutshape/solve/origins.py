@@ -80,26 +80,26 @@ class Doubts:
         self._data = [function for function in functions if _key(function) not in solved]
         self._given: set[str] = set()
 
-    def _warn(self, message: str) -> None:
-        if message not in self._given:
+    def _warn(self, message: str, key: str = "") -> None:
+        if (key or message) not in self._given:
             warnings.warn(message, skip_file_prefixes=(_PACKAGE,))
-            self._given.add(message)
+            self._given.add(key or message)
 
-    def forgotten(self, wrt: fem.Function) -> Iterator[str]:
+    def forgotten(self, wrt: fem.Function, reader: str) -> Iterator[str]:
         """A sentence on each solution that depends on ``wrt`` and whose problem is not listed."""
         for function in self._data:
             origin = _origin(function)
             if origin is not None and _key(function) != _key(wrt) and _depends(origin, wrt, set()):
                 name = _solutions[_key(function)].name
                 yield (
-                    f"The functional reads {name!r}, which {origin.name} solves for, but does not "
+                    f"{reader} reads {name!r}, which {origin.name} solves for, but does not "
                     "list that problem, so it is held fixed. Pass problems=[...] to Functional."
                 )
 
-    def of_problems(self, wrt: fem.Function) -> None:
+    def of_problems(self, wrt: fem.Function, reader: str = "The functional") -> None:
         """Point out what the list of problems leaves out of a gradient."""
-        for message in self.forgotten(wrt):
-            self._warn(message)
+        for message in self.forgotten(wrt, reader):
+            self._warn(message, key=message.removeprefix(reader))
         for origin in (origin for origin in self._origins if origin.moves_its_cut):
             self._warn(
                 f"The forms of {origin.name} are on a cut of its own unknown. Its Jacobian leaves "

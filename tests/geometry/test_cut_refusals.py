@@ -108,7 +108,7 @@ def test_an_integrand_that_is_undefined_in_its_phase_is_explained():
 def test_metadata_gives_a_degree_and_nothing_else():
     cut = cut_box(lambda x: x[0] - 0.3, 4, 4)
     assert size(cut.inside.dx(metadata={"quadrature_degree": 2}, domain=cut.mesh)) == exactly(0.3)
-    with pytest.raises(InputError, match="quadrature_degree.* alone"):
+    with pytest.raises(InputError, match=r"quadrature_degree.* alone"):
         cut.inside.dx(metadata={"quadrature_rule": "vertex"})
     with pytest.raises(InputError, match="1,000 as its degree, and the limit is 100"):
         cut.inside.dx(metadata={"quadrature_degree": 1000})

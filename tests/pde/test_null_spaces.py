@@ -137,7 +137,7 @@ def test_point_supports_serve_as_anchors():
         found.append(integral(solve(-v[1])[1] * solid.dx))
     assert found[0] == pytest.approx(found[1], rel=1e-10)
     solve, v, _ = pinned([0, 1], lambda _: [])
-    with pytest.raises(InputError, match="anchors .* hold nothing"):
+    with pytest.raises(InputError, match=r"anchors .* hold nothing"):
         solve(-v[1])
 
 
