@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 type Mask = NDArray[np.bool_]
 type Role = Literal["mark", "spring", "level"]
 
-_FAINT = 1e-8
+FAINT = 1e-8
 
 
 class Pieces:
@@ -107,8 +107,8 @@ class Isolated(CutField):
         anchors: The anchored vertices.
         vertices: The vertices that the user's indices name, if they may be meant as such.
         role: A ``"mark"`` is as above. A ``"spring"`` all but vanishes on a piece that shares
-            unknowns with an anchored one, which it would drain. What is left holds a hinge. A
-            ``"level"`` is that faint everywhere.
+            unknowns with an anchored one, which it would drain: it is `FAINT` there. A
+            ``"level"`` is that on every loose piece.
         floating: The vertices of the pieces that touch no anchor.
     """
 
@@ -137,10 +137,10 @@ class Isolated(CutField):
         self.x.array[:] = 0
         if not anywhere(grid.comm, self.floating):
             return
-        values = self.floating * (_FAINT if self.role == "level" else 1.0)
+        values = self.floating * (FAINT if self.role == "level" else 1.0)
         if self.role == "spring":
             cells = grid.cells[state.active(self.inside)]
             ends = np.repeat(cells[:, 0], grid.dim), cells[:, 1:].ravel()
             graph = scipy.sparse.csr_array((np.ones(len(ends[0])), ends), (len(members),) * 2)
-            values[Pieces(grid.comm, graph, grid.shared).reaching(seeds)] *= _FAINT
+            values[Pieces(grid.comm, graph, grid.shared).reaching(seeds)] *= FAINT
         self.x.array[self.function_space.dofmap.list[:, 0]] = values[grid.cells].max(axis=1)

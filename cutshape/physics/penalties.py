@@ -12,6 +12,7 @@ from ufl.algorithms.analysis import has_type
 from cutshape.errors import InputError
 from cutshape.geometry.cut import Phase
 from cutshape.geometry.measures import Measure
+from cutshape.geometry.pieces import FAINT
 from cutshape.physics._operands import (
     Expr,
     Scalar,
@@ -82,7 +83,8 @@ def isolated_penalty(
 
     The integrand is ``coefficient / L**2 * u . v`` on those pieces, where L is the longest side
     of the bounding box of the mesh. A piece that shares unknowns with an anchored one is held by
-    that one, and gets only 1e-8 of the term.
+    that one, and gets only 1e-8 of the term. It may hang on a hinge, so for a vector field it gets
+    ``coefficient * (h / L)**2 * grad u : grad v`` too.
 
     Args:
         u: A trial function, a function, or a part of a mixed one.
@@ -96,8 +98,13 @@ def isolated_penalty(
     check_scalars(coefficient=coefficient)
     if is_zero(coefficient):
         return ufl.Form([])
-    weight = coefficient / extent(phase) ** 2 * phase._marked(anchors, None, "spring")
-    return weight * ufl.inner(u, v) * phase.dx(degree=degree(u, v, coefficient))
+    loose, weight = phase._marked(anchors, None, "spring"), coefficient / extent(phase) ** 2
+    order = degree(u, v, coefficient)
+    form = weight * loose * ufl.inner(u, v) * phase.dx(degree=order)
+    if u.ufl_shape and order > 1:
+        attached = loose * (1 - loose) / FAINT * ufl.CellDiameter(phase.cut.mesh) ** 2
+        form += weight * attached * ufl.inner(ufl.grad(u), ufl.grad(v)) * phase.dx(degree=order - 2)
+    return form
 
 
 def nitsche(

@@ -26,6 +26,8 @@ class Rewriter:
         problems = unique(problem for integral in integrals for problem in integral.problems)
         states = [state for problem in problems for state in problem._unknowns.functions]
         solved = {problem: self._problem(problem, states) for problem in problems}
+        for problem in problems:  # a rewritten one may have the same unknowns
+            problem._origin.claim(problem._unknowns)
         new = {
             integral: Lagrangian(self.scalar(integral), [solved[p] for p in integral.problems])
             for integral in integrals

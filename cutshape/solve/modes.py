@@ -18,6 +18,7 @@ from cutshape.solve.unknowns import Field, Unknowns
 
 type Blocks = dict[tuple[int, int], Block]
 type Mask = NDArray[np.bool_]
+type Found = tuple[NDArray[np.intp], Array]
 
 
 def has_modes(field: Field) -> bool:
@@ -53,9 +54,7 @@ def rigid_modes(field: Field) -> tuple[Array, float]:
     return np.concatenate([modes, turns], axis=2), max(1.0, np.abs(low).max() / length)
 
 
-def free_modes(
-    unknowns: Unknowns, blocks: Blocks, free: Mask
-) -> tuple[NDArray[np.intp], Array] | None:
+def free_modes(unknowns: Unknowns, blocks: Blocks, free: Mask) -> Found | None:
     """The combinations of `rigid_modes` that the free rows map to zero, if any. Collective.
 
     Returns:
@@ -63,9 +62,36 @@ def free_modes(
         ranks, or -1 if its piece is held. Then the combinations, shape (entries, modes). Each
         column serves every piece, and may be zero on some.
     """
+    fields, labels, basis = unknowns.fields, np.full(len(free), -1), np.zeros((len(free), 0))
+    everything = set(range(len(fields)))
+    # A field such as a temperature may join pockets whose pressures stay apart. So a scalar field
+    # is first tried with only those that it is coupled to, if that is both ways.
+    searches = []
+    for j in (j for j in everything if fields[j].space.value_size == 1):
+        group = {i for i, column in blocks if column == j}
+        if group != everything and group == {column for i, column in blocks if i == j}:
+            searches.append(({j}, group))
+    for moving, group in [*searches, (everything, everything)]:
+        among, varied = np.zeros((2, len(free)), dtype=bool)
+        for i in group:
+            among[fields[i].owned], varied[fields[i].owned] = True, i in moving
+        varied &= free & (labels < 0)
+        within = {key: block for key, block in blocks.items() if set(key) <= group}
+        if found := _search(unknowns, within, free & among, varied):
+            new = varied & (found[0] >= 0)
+            if moving != everything:  # a piece of the other fields alone has no mode
+                new &= found[1].any(axis=1)
+            known = unknowns.comm.allreduce(int(labels.max(initial=-1)), op=MPI.MAX)
+            labels[new] = known + 1 + found[0][new]
+            basis = found[1] + basis if basis.shape[1] else found[1]
+    return (labels, basis) if basis.shape[1] else None
+
+
+def _search(unknowns: Unknowns, blocks: Blocks, free: Mask, varied: Mask) -> Found | None:
+    """`free_modes` for some blocks and their free dofs, with modes on the varied dofs alone."""
     comm, fields = unknowns.comm, unknowns.fields
     modes, factors = zip(*map(rigid_modes, fields), strict=True)
-    modes = tuple(m * free[field.owned][:, :, None] for m, field in zip(modes, fields, strict=True))
+    modes = tuple(m * varied[f.owned][:, :, None] for m, f in zip(modes, fields, strict=True))
     ends = np.cumsum([0, *(m.shape[2] for m in modes)])
     if ends[-1] == 0:
         return None
@@ -101,7 +127,7 @@ def free_modes(
         rows = np.flatnonzero(own >= 0)
         labels[field.owned[rows]] = own[rows, None]
         basis[field.owned[rows]] = modes[i][rows] @ mixes[own[rows], ends[i] : ends[i + 1]]
-    return np.where(free, labels, -1), basis
+    return (labels, basis) if anywhere(comm, basis) else None
 
 
 def _pieces(comm: MPI.Comm, blocks: Blocks, starts: Any, active: Mask) -> tuple[Pieces, int]:

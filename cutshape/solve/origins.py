@@ -47,6 +47,10 @@ class Origin:
         self.lagged: dict[fem.Function, Array] = {}
         cuts = (cut for form in residual for cut in cuts_of(form))
         self.moves_its_cut = any(_key(cut.phi) in self.solves for cut in cuts)
+        self.claim(unknowns)
+
+    def claim(self, unknowns: Unknowns) -> None:
+        """Become the origin of the problem's unknowns."""
         for function in unknowns.functions:
             function._cutshape_origin, function._cutshape_fields = self, []
             _solutions[_key(function)] = function

@@ -82,6 +82,19 @@ def test_a_sealed_pocket_is_at_rest_under_its_weight():
     assert integral((u**2 + (p + 3 * (y - centre)) ** 2) * pocket) < 1e-18
 
 
+def test_pockets_that_a_temperature_joins_have_their_own_means():
+    fluid = cut_box(2, 10, lambda x: abs(abs(x[0] - 0.5) - 0.3) - 0.13).inside
+    msh = fluid.cut.mesh
+    spaces = [lagrange(msh, 2, vector=True), lagrange(msh), lagrange(msh)]
+    W = ufl.MixedFunctionSpace(*spaces)
+    (u, p, T), (v, q, s) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    a = physics.stokes(u, p, v, q, fluid, 1.0, anchors=[]) - T * v[1] * fluid.dx
+    a += (T * s + ufl.inner(ufl.grad(T), ufl.grad(s))) * ufl.dx + u[1] * s * fluid.dx
+    bcs = [fixed(spaces[0], side(msh, 1, 0, 1))]
+    _, pressure, _ = cutshape.LinearProblem(a, 3 * s * ufl.dx, bcs=bcs).solve()
+    assert_nodal(pressure, lambda x: 3 * (x[1] - 0.5), fluid, 1e-8)
+
+
 def test_each_piece_has_its_own_mean():
     solid = cut_box(2, 16, band_and_island).inside
     msh = solid.cut.mesh
@@ -169,6 +182,9 @@ def test_a_loose_piece_on_one_shared_vertex_is_no_support():
     )
     w = cutshape.LinearProblem(a, None, bcs=[fixed(V, left, 1.0)]).solve()
     assert largest(w.x.array.reshape(-1, 2)[V.tabulate_dof_coordinates()[:, 0] < 0.45] - 1) < 1e-6
+    # Under its weight the piece turns about that vertex, by about (L / h)**2 times the lever.
+    weight = -ufl.TestFunction(V)[1] * solid.dx
+    assert largest(cutshape.LinearProblem(a, weight, bcs=[fixed(V, left)]).solve().x.array) < 10
 
 
 @pytest.mark.parametrize("wind", [0.0, 2.0])
