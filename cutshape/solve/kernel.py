@@ -19,8 +19,8 @@ from cutshape.solve.mean import Mean
 type Solve = Callable[[Array, bool], Array]
 """Solves with the matrix and its springs, or with their transpose, for a stacked load."""
 
-_SPECK = 1e-6
-"""A piece that fills less than this share of its cells is lost in rounding."""
+_SMALL, _SPECK = 1e-3, 1e-12
+"""The shares of its cells below which rounding takes a piece's weakest modes, and then all."""
 
 
 class Kernel:
@@ -32,14 +32,23 @@ class Kernel:
         basis: Likewise, the modes.
         strength: The size of each row against a typical one. Springs go on strong rows.
         mean: The mass matrix.
+        transpose: Whether the modes are those of the transposed matrix.
 
     Attributes:
+        rows: The dofs that a mode moves.
         pins: The dofs that need a spring.
-        specks: The dofs of the singular pieces that are too small to solve on.
+        small: The dofs of the singular pieces whose other modes may need holding too.
+        specks: The dofs of those that are too small to solve on.
     """
 
     def __init__(
-        self, comm: MPI.Comm, labels: NDArray[Any], basis: Array, strength: Array, mean: Mean
+        self,
+        comm: MPI.Comm,
+        labels: NDArray[Any],
+        basis: Array,
+        strength: Array,
+        mean: Mean,
+        transpose: bool,
     ) -> None:
         self._comm, self._size, self.mean = comm, len(labels), mean
         self._rows = np.flatnonzero(labels >= 0)
@@ -49,7 +58,8 @@ class Kernel:
         used = self._sums(pins) > 0
         columns = used.any(axis=0)
         self._basis, self._pins, self._used = basis[:, columns], pins[:, columns], used[:, columns]
-        self._masses, self._left = self._weighed(False), None
+        self._masses, self._transpose = self._weighed(False), transpose
+        self._other: Array | None = None
         filled, cells = (
             self._sums(self._basis * masses).sum(axis=1)
             for masses in (self._masses, self._weighed(True))
@@ -59,6 +69,9 @@ class Kernel:
         for table in (self._basis, self._pins, self._masses):
             table[specks[self._labels]] = 0
         self.specks = self._stacked(specks[self._labels]) > 0
+        small = self._used.any(axis=1) & (filled < _SMALL * cells)
+        self.small = self._stacked(small[self._labels]) > 0
+        self.rows = self._stacked(self._basis.any(axis=1)) > 0
         self.pins = self._stacked(self._pins.any(axis=1)) > 0
 
     def __bool__(self) -> bool:
@@ -121,17 +134,17 @@ class Kernel:
 
     def _modes(self, solve: Solve, transpose: bool) -> Array:
         """The null space of the matrix or of its transpose."""
-        if not transpose:
+        if transpose == self._transpose:
             return self._basis
-        if self._left is None:
-            left = self._each(lambda load: solve(load, True), self._pins)
-            at_pins = self._sums(left * self._pins)
-            self._left = left / np.where(self._used, at_pins, np.inf)[self._labels]
-        return self._left
+        if self._other is None:
+            other = self._each(lambda load: solve(load, transpose), self._pins)
+            at_pins = self._sums(other * self._pins)
+            self._other = other / np.where(self._used, at_pins, np.inf)[self._labels]
+        return self._other
 
     def symmetric(self, signs: Array | float) -> None:
         """Take note that the transpose of the matrix is D A D, with these signs in D."""
-        self._left = self._basis * np.broadcast_to(signs, self._size)[self._rows, None]
+        self._other = self._basis * np.broadcast_to(signs, self._size)[self._rows, None]
 
     def excess(self, solve: Solve, load: Array, transpose: bool = False) -> tuple[Array, Array]:
         """The multiplier m that balances a load, and M m."""

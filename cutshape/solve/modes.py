@@ -11,7 +11,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from cutshape.geometry.pieces import Pieces
-from cutshape.parallel import anywhere
+from cutshape.parallel import anywhere, total
 from cutshape.quadrature.rules import Array
 from cutshape.solve.rows import Block
 from cutshape.solve.unknowns import Field, Unknowns
@@ -54,8 +54,22 @@ def rigid_modes(field: Field) -> tuple[Array, float]:
     return np.concatenate([modes, turns], axis=2), max(1.0, np.abs(low).max() / length)
 
 
-def free_modes(unknowns: Unknowns, blocks: Blocks, free: Mask) -> Found | None:
-    """The combinations of `rigid_modes` that the free rows map to zero, if any. Collective.
+def conserves(unknowns: Unknowns, blocks: Blocks) -> bool:
+    """Whether constants are more nearly null modes of the transpose than of the matrix. Collective.
+
+    So they are for a drift, or a nonlinear conductivity, in the form of a conservation law.
+    """
+    lead = 0.0
+    for i, field in enumerate(unknowns.fields):
+        if field.space.value_size == 1 and has_modes(field):
+            ones = rigid_modes(field)[0]
+            right, left = (blocks[i, i].felt(ones, 1, side)[0] != 0 for side in (False, True))
+            lead += total(unknowns.comm, right) - total(unknowns.comm, left)
+    return lead > 0
+
+
+def free_modes(unknowns: Unknowns, blocks: Blocks, free: Mask, transpose: bool) -> Found | None:
+    """The combinations of `rigid_modes` that a matrix, or its transpose, maps to zero. Collective.
 
     Returns:
         For each entry of a stacked array, the number of its piece, which is the same on all
@@ -77,7 +91,7 @@ def free_modes(unknowns: Unknowns, blocks: Blocks, free: Mask) -> Found | None:
             among[fields[i].owned], varied[fields[i].owned] = True, i in moving
         varied &= free & (labels < 0)
         within = {key: block for key, block in blocks.items() if set(key) <= group}
-        if found := _search(unknowns, within, free & among, varied):
+        if found := _search(unknowns, within, free & among, varied, transpose):
             new = varied & (found[0] >= 0)
             if moving != everything:  # a piece of the other fields alone has no mode
                 new &= found[1].any(axis=1)
@@ -87,7 +101,9 @@ def free_modes(unknowns: Unknowns, blocks: Blocks, free: Mask) -> Found | None:
     return (labels, basis) if basis.shape[1] else None
 
 
-def _search(unknowns: Unknowns, blocks: Blocks, free: Mask, varied: Mask) -> Found | None:
+def _search(
+    unknowns: Unknowns, blocks: Blocks, free: Mask, varied: Mask, transpose: bool
+) -> Found | None:
     """`free_modes` for some blocks and their free dofs, with modes on the varied dofs alone."""
     comm, fields = unknowns.comm, unknowns.fields
     modes, factors = zip(*map(rigid_modes, fields), strict=True)
@@ -103,12 +119,11 @@ def _search(unknowns: Unknowns, blocks: Blocks, free: Mask, varied: Mask) -> Fou
     nodes, forces = [], []
     for i, field in enumerate(fields):
         force, size = np.zeros((field.owned.size, ends[-1])), np.zeros(field.owned.size)
-        for j, block in ((j, block) for (row, j), block in blocks.items() if row == i):
-            size += np.maximum(block.sizes, block.typical)
-            if width := ends[j + 1] - ends[j]:
-                part = block.rows @ block.columns(modes[j]).reshape(-1, width)
-                felt = np.abs(part) > factors[j] * block.rounding[:, None]
-                force[:, ends[j] : ends[j + 1]] = part * felt
+        for j in range(len(fields)):
+            block = blocks.get((j, i) if transpose else (i, j))
+            if block is not None and ends[j + 1] > ends[j]:
+                force[:, ends[j] : ends[j + 1]], sizes = block.felt(modes[j], factors[j], transpose)
+                size += sizes
         rows = np.flatnonzero(force.any(axis=1) & free[field.owned].ravel())
         nodes.append(starts[i] + rows // field.owned.shape[1])
         forces.append(force[rows] / size[rows, None])

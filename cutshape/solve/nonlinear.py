@@ -13,7 +13,7 @@ from cutshape.assembly.assemble import check_finite
 from cutshape.assembly.forms import derivative, joined
 from cutshape.assembly.submeshes import EntityMaps, keep_maps
 from cutshape.errors import InputError, SolveError
-from cutshape.parallel import anywhere
+from cutshape.parallel import anywhere, total
 from cutshape.quadrature.rules import Array
 from cutshape.solve.anchors import with_springs, without_levels
 from cutshape.solve.blocks import applied, rows_of, without_views
@@ -91,6 +91,27 @@ class NonlinearProblem(Problem):
         self._check_load(system, self._residual_of(self._first_guess))
         return np.where(system.free | unknowns.fixed, state, 0.0)
 
+    def _level(self, start: Array) -> Array | None:
+        """A constant to add to a start, if the Jacobian leaves its level free but not the residual.
+
+        Radiation, for one, has no slope at a temperature of zero.
+        """
+        unknowns, comm = self._unknowns, self._unknowns.comm
+        unknowns.write(start)
+        system, ones = self._checked_solver().system, unknowns.zeros()
+        for field in unknowns.fields:
+            if system.kernel and field.nodal and field.space.value_size == 1:
+                ones[field.owned] = system.kernel.rows[field.owned]
+        if not anywhere(comm, ones):
+            return None
+        residual, size = self._residual_of(start), total(comm, ones * system.magnitudes(ones))
+        for level in (1.0, 1e2, 1e4):
+            shifted = self._residual_of(start + level * ones)
+            change = total(comm, ones * (shifted - residual))
+            if abs(change) > 1e-11 * (level * size + total(comm, ones * np.abs(shifted))):
+                return level * ones
+        return None
+
     def _residual_of(self, state: Array) -> Array:
         self._unknowns.write(state)
         return np.nan_to_num(self._unknowns.assemble(self._residual), posinf=0.0, neginf=0.0)
@@ -106,6 +127,8 @@ class NonlinearProblem(Problem):
 
     def _by_any_means(self, start: Array) -> Array:
         try:
+            if (shift := self._level(start)) is not None:
+                start, self._first_guess = start + shift, self._first_guess + shift
             return self._at_once(start)
         except SolveError:
             if {"snes_max_it", "ksp_max_it"} & set(self._options):

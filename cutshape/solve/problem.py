@@ -160,6 +160,11 @@ class Problem:
             return
         solve = self._inverse(solver, self._name)
         sizes = np.abs(load) + 1e-7 * solver.system.magnitudes(state)
+        for field in unknowns.fields:  # a speck's load is nothing beside the rest
+            whole = total(
+                unknowns.comm, np.abs(load[field.owned]) * solver.system.free[field.owned]
+            )
+            sizes[field.owned] += 1e-3 * whole * kernel.pins[field.owned]
         share, excess = kernel.imbalance(solve, left, sizes)
         if share > _BALANCED:
             sums = f"They add up to {_resultant(unknowns, excess)}, or {share:.3%} of their size."
@@ -180,7 +185,7 @@ class Problem:
         size = np.zeros_like(load)
         size[unknowns.owned] = np.abs(load[unknowns.owned]) * ~unknowns.fixed[unknowns.owned]
         whole, lost = total(comm, size), total(comm, size[~system.free & ~system.specks])
-        if total(comm, size[system.specks]) > 1e-6 * whole:
+        if total(comm, size[system.specks]) > 1e-4 * whole:
             raise SolveError(
                 f"A piece that floats in {self._name} carries a load, and its isolated term is "
                 "missing there or lost in rounding. Check that bcs holds the piece at its anchors, "

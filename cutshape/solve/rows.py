@@ -12,7 +12,9 @@ from numpy.typing import NDArray
 
 from cutshape.assembly.assemble import check_finite, prepared
 from cutshape.assembly.matrices import assemble_rows, to_petsc
+from cutshape.geometry.grid import accumulate
 from cutshape.parallel import anywhere, largest, total
+from cutshape.quadrature.rules import Array
 from cutshape.solve.unknowns import Field
 
 _ROUNDING = 1e-13
@@ -36,19 +38,50 @@ class Block:
         else:
             self.rows, columns = assemble_rows(prepared(form), diagonal)
         self._vector, self._comm = la.vector(columns), field.space.mesh.comm
-        rows, comm = self.rows, self._comm
-        sizes = scipy.sparse.bsr_array((np.abs(rows.data), rows.indices, rows.indptr), rows.shape)
-        self.sizes = sizes @ np.ones(rows.shape[1])
-        check_finite(comm, self.sizes, "A matrix")
+        self._diagonal = diagonal
+        self.sizes = self._magnitudes() @ np.ones(self.rows.shape[1])
+        check_finite(self._comm, self.sizes, "A matrix")
+        self.typical, self.rounding = self._judged(self.sizes)
+
+    def _magnitudes(self) -> scipy.sparse.bsr_array:
+        rows = self.rows
+        return scipy.sparse.bsr_array((np.abs(rows.data), rows.indices, rows.indptr), rows.shape)
+
+    def _judged(self, sizes: Array) -> tuple[float, Array]:
         # Off the diagonal, a whole row may be rounding.
-        least = 0.0 if diagonal else _ROUNDING * largest(comm, self.sizes)
-        logarithms = np.log(self.sizes[self.sizes > least])
-        count = total(comm, len(logarithms))
-        self.typical = np.exp(total(comm, logarithms) / count) if count else 0.0
+        least = 0.0 if self._diagonal else _ROUNDING * largest(self._comm, sizes)
+        logarithms = np.log(sizes[sizes > least])
+        count = total(self._comm, len(logarithms))
+        typical = np.exp(total(self._comm, logarithms) / count) if count else 0.0
         # The entries of a small cut are what is left of larger terms.
-        self.rounding = _ROUNDING * np.maximum(self.sizes, self.typical)
-        if diagonal:
-            self.rounding = np.minimum(self.rounding, 1e-6 * self.sizes)
+        rounding = _ROUNDING * np.maximum(sizes, typical)
+        return typical, np.minimum(rounding, 1e-6 * sizes) if self._diagonal else rounding
+
+    def felt(self, modes: Array, factor: float, transpose: bool) -> tuple[Array, Array]:
+        """The product with some modes, less its rounding, and the size of each of its rows.
+
+        Args:
+            modes: Shape (owned nodes, block size, modes), with entries up to 1.
+            factor: How much more than usual their rounding is.
+            transpose: Multiply by the transpose of the block.
+        """
+        sizes, typical, rounding = self.sizes, self.typical, self.rounding
+        if transpose:
+            sizes = self._owned(self._magnitudes().T @ np.ones((self.rows.shape[0], 1)))[:, 0]
+            typical, rounding = self._judged(sizes)
+            force = self._owned(self.rows.T @ modes.reshape(-1, modes.shape[2]))
+        else:
+            force = self.rows @ self.columns(modes).reshape(-1, modes.shape[2])
+        return force * (np.abs(force) > factor * rounding[:, None]), np.maximum(sizes, typical)
+
+    def _owned(self, table: Array) -> Array:
+        """Add the rows of the ghost columns to their owners. Collective."""
+        nodes = table.reshape(len(self._vector.array), self.rows.blocksize[1] * table.shape[1])
+        owned = self._vector.index_map.size_local
+        for column in nodes.T:
+            self._vector.array[:] = column
+            column[:] = accumulate(self._vector).array
+        return nodes[:owned].reshape(-1, table.shape[1])
 
     def columns(self, values: NDArray[Any]) -> NDArray[Any]:
         """Values at the owned nodes, continued to the ghost columns. Collective."""

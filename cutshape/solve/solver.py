@@ -98,6 +98,9 @@ class Solver:
             return signs * self.solve(signs * load, name, flipped, False)
         if not self._options:
             self._options = self._choose(name)
+            if "pc_type" not in self._given and "pc_fieldsplit_schur_fact_type" in self._options:
+                # GMRES needs no spring on a pressure, and one would leave a tiny eigenvalue.
+                self.system.pin({0, 1} - {recipes.pressure_of(self.system)})
             if "gamg" in self._options.values() and "ksp_atol" not in self._given:
                 self.system.scale_nodes(recipes.elliptic_fields(self.system))
         load = load * self.system.scale
@@ -114,6 +117,7 @@ class Solver:
             warnings.warn(message, RuntimeWarning, stacklevel=2)
             counts["fallbacks"] += 1
             self._release()
+            self.system.pin(range(len(self.system.blocks)))
             self._options = recipes.direct(self.system)
             result, failure = self._attempt(load, None, transpose, size)
         if failure and transpose and not self._must_transpose:

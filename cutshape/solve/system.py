@@ -1,5 +1,6 @@
 """The matrix of a problem, reduced to the unknowns that its integrals touch."""
 
+from collections.abc import Container
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +14,7 @@ from cutshape.quadrature.rules import Array
 from cutshape.solve.balance import stiffness
 from cutshape.solve.kernel import Kernel
 from cutshape.solve.mean import Mean
-from cutshape.solve.modes import Blocks, free_modes
+from cutshape.solve.modes import Blocks, conserves, free_modes
 from cutshape.solve.rows import Block
 from cutshape.solve.unknowns import Unknowns
 from cutshape.timing import timed
@@ -76,9 +77,8 @@ class System:
         for i, j in np.ndindex(len(fields), len(fields)):
             if self.blocks[i][j] is not None:
                 self.blocks[i][j].scale(factors[i] * factors[j])
-        self._springs = np.zeros_like(self.scale)
-        if self.kernel:
-            self._add_springs(self.kernel)
+        self._springs = [np.zeros(len(part)) for part in parts]
+        self.pin(range(len(fields)))
         self.nested = len(fields) > 1
         self.matrix = (
             PETSc.Mat().createNest(self.blocks, comm=self.comm)
@@ -87,30 +87,37 @@ class System:
         )
 
     def _null_space(self, blocks: Blocks, mean: Mean) -> Kernel | None:
-        found = free_modes(self.unknowns, blocks, self.free)
+        transpose = conserves(self.unknowns, blocks)
+        found = free_modes(self.unknowns, blocks, self.free, transpose)
         if found is None:
             return None
         strength = self.unknowns.zeros()
         for (i, _), block in blocks.items():
             strength[self.unknowns.fields[i].owned.ravel()] += block.sizes / (block.typical or 1)
-        return Kernel(self.comm, *found, strength, mean)
+        return Kernel(self.comm, *found, strength, mean, transpose)
 
-    def _add_springs(self, kernel: Kernel) -> None:
-        """Each has the size and the sign of its field's diagonal, or of its Schur complement."""
-        fields, springs = range(len(self.blocks)), []
-        for i in fields:
-            coupled = (j for j in fields if j != i and self.blocks[i][j] is not None)
+    def pin(self, fields: Container[int]) -> None:
+        """Give the kernel's springs to some fields, and take them from the others. Collective.
+
+        Each has the size and the sign of its field's diagonal, or of its Schur complement.
+        """
+        if self.kernel is None:
+            return
+        for i, field in enumerate(self.unknowns.fields):
+            coupled = (j for j, block in enumerate(self.blocks[i]) if j != i and block is not None)
             sign = np.sign(total(self.comm, self.diagonal(i)))
             sign = sign or -next(filter(None, (self.mirror(i, j) for j in coupled)), 1)
-            pins = kernel.pins[self.unknowns.fields[i].owned[self.nodes[i]]]
-            springs.append(sign * self.stiffness[i] * pins.ravel())
+            dofs = field.owned[self.nodes[i]]
+            sizes = self._sizes[i, i][0].reshape(field.owned.shape)[self.nodes[i]]
+            springs = self.stiffness[i] * self.kernel.pins[dofs] * (i in fields)
+            springs = sign * (springs + 1e-14 * sizes * self.kernel.small[dofs]).ravel()
             vector = self.blocks[i][i].createVecLeft()
-            vector.array[:] = springs[-1] * self.scale_of(i).ravel() ** 2
+            vector.array[:] = (springs - self._springs[i]) * self.scale_of(i).ravel() ** 2
             self.blocks[i][i].setDiagonal(vector, PETSc.InsertMode.ADD_VALUES)
             vector.destroy()
-        self._springs = np.concatenate(springs)
+            self._springs[i] = springs
         if self.symmetric or self.signs is not None:
-            kernel.symmetric(1.0 if self.signs is None else self.expand(self.signs))
+            self.kernel.symmetric(1.0 if self.signs is None else self.expand(self.signs))
 
     def magnitudes(self, stacked: Array) -> Array:
         """A bound on the terms in each row's product with a stacked array. Collective."""
@@ -156,7 +163,7 @@ class System:
     def times(self, values: Array, transpose: bool = False) -> Array:
         """The product of the matrix, without its `scale` and springs, and a vector. Collective."""
         scaled = product(self.matrix, values / self.scale, transpose)
-        return scaled / self.scale - self._springs * values
+        return scaled / self.scale - np.concatenate(self._springs) * values
 
     def mirror(self, i: int, j: int) -> int:
         """1 if block (j, i) is the transpose of (i, j), -1 if it is minus that, else 0.

@@ -30,7 +30,7 @@ from cutshape.errors import InputError, SolveError
 pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("error::RuntimeWarning")]
 
 
-def channel(shape, outflow=1.0, nonlinear=False, weight=0.0, **settings):
+def channel(shape, outflow=1.0, nonlinear=False, weight=0.0, options=None, **settings):
     """Poiseuille flow, with the velocity given on the whole boundary."""
     fluid = cut_box(2, 10, shape).inside
     msh = fluid.cut.mesh
@@ -47,7 +47,7 @@ def channel(shape, outflow=1.0, nonlinear=False, weight=0.0, **settings):
         F = physics.stokes(u, p, v, q, fluid, 1.0) + ufl.dot(ufl.grad(u) * u, v) * fluid.dx
         return cutshape.NonlinearProblem(F - L, w, bcs=bcs), u, p, fluid
     a = physics.stokes(*ufl.TrialFunctions(W), v, q, fluid, 1.0, **settings)
-    return cutshape.LinearProblem(a, L, u=w, bcs=bcs), u, p, fluid
+    return cutshape.LinearProblem(a, L, u=w, bcs=bcs, petsc_options=options), u, p, fluid
 
 
 def low(x):
@@ -209,3 +209,59 @@ def test_the_adjoint_of_an_enclosed_flow():
     flow, u, p, fluid = channel(holed(2, 0.13), nonlinear=True)
     x = ufl.SpatialCoordinate(fluid.cut.mesh)
     assert_order(cutshape.Functional((p * (1 + x[0]) + u[1]) * fluid.dx, [flow]), fluid.cut.phi)
+
+
+@pytest.mark.parametrize("nonlinear", [False, True])
+def test_a_conservation_law_has_a_mean_of_zero(nonlinear):
+    solid = cut_box(2, 8, holed(2)).inside
+    V, x = lagrange(solid.cut.mesh), ufl.SpatialCoordinate(solid.cut.mesh)
+    (u, v), T = arguments(V), fem.Function(V)
+    centre = integral(x[0] * solid.dx) / integral(1 * solid.dx)
+    exact = x[0] - constant(V.mesh, centre)
+    if nonlinear:
+        F = physics.heat_conduction(T, v, solid, 1 + T**2) - (1 + exact**2) * v.dx(0) * solid.dx
+        cutshape.NonlinearProblem(F, T).solve()
+    else:
+        a = physics.heat_conduction(u, v, solid) - u * v.dx(0) * solid.dx
+        cutshape.LinearProblem(a, (1 - exact) * v.dx(0) * solid.dx, u=T).solve()
+    assert_nodal(T, lambda x: x[0] - centre, solid, 1e-9)
+
+
+@pytest.mark.parametrize("source", [0.0, 1e3])
+def test_radiation_fixes_the_level_from_a_start_of_zero(source):
+    solid = cut_box(2, 8, holed(2)).inside
+    T, v = fem.Function(V := lagrange(solid.cut.mesh)), ufl.TestFunction(V)
+    lost = 5.67e-8 * (T**4 - 3.0**4) - constant(V.mesh, source)
+    F = physics.heat_conduction(T, v, solid, 200.0) + lost * v * solid.cut.dGamma
+    cutshape.NonlinearProblem(F, T).solve()
+    assert_nodal(T, lambda x: (81 + source / 5.67e-8) ** 0.25 + 0 * x[0], solid, 1e-5)
+
+
+@pytest.mark.parametrize("radius", [1e-4, 1e-6, 1e-12])
+def test_a_floating_speck_expands_freely(radius):
+    def shape(x):
+        return np.minimum(x[0] - 0.33, np.hypot(x[0] - 0.7, x[1] - 0.5) - radius)
+
+    solid = cut_box(2, 10, shape).inside
+    msh = solid.cut.mesh
+    u, v = arguments(lagrange(msh, vector=True))
+    a = physics.elasticity(u, v, solid, constant(msh, 0.0), constant(msh, 0.5))
+    w = cutshape.LinearProblem(a, ufl.div(v) * solid.dx).solve()
+    stress = ufl.sym(ufl.grad(w)) - ufl.Identity(2)
+    assert integral(ufl.inner(stress, stress) * solid.dx) < 1e-20
+
+
+def test_an_enclosed_flow_by_the_iterative_solver():
+    flow, _, p, fluid = channel(low, options={"ksp_type": "gmres"})
+    flow.solve()
+    assert integral((p - 1 + 2 * ufl.SpatialCoordinate(fluid.cut.mesh)[0]) ** 2 * fluid.dx) < 1e-12
+
+
+def test_a_wall_that_moves():
+    fluid = cut_box(2, 8, holed(2)).outside
+    msh, n = fluid.cut.mesh, fluid.normal
+    W, g = mixed(msh, flow_elements(msh)), constant(msh, [1.0, 2.0])
+    (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    L = physics.nitsche(u, v, fluid, g)[1] + q * ufl.dot(g, n) * fluid.cut.dGamma
+    u, p = ufl.split(cutshape.LinearProblem(physics.stokes(u, p, v, q, fluid, 1.0), L).solve())
+    assert integral(((u - g) ** 2 + p**2) * fluid.dx) < 1e-20
