@@ -11,6 +11,7 @@ from dolfinx import fem
 from cutshape.errors import SolveError
 from cutshape.levelset import Hilbertian, Picard, Transport
 from cutshape.levelset.part import check_positive, once
+from cutshape.optimise.connection import wear_threads
 from cutshape.optimise.method import Method, Outcome, State
 from cutshape.optimise.model import Model, Point
 from cutshape.optimise.sizes import Sizes
@@ -97,6 +98,8 @@ class AugmentedLagrangian(Method):
         for attempt in range(_ATTEMPTS):
             try:
                 self._move(model, point.phi, step * speed)
+                if isinstance(self.reinitialisation, Picard):  # it keeps every thread
+                    wear_threads(model)
                 self.reinitialisation(model.phi)
                 model.kept.clamp(model.phi.x.array)
                 trial = model.evaluate()

@@ -51,6 +51,19 @@ def pockets(model: Model, before: Array) -> Mask:
     return np.asarray(found & ~vertex_pieces(model.grid, found).reaching(old))
 
 
+def wear_threads(model: Model) -> None:
+    """Diffuse phi where either phase is under a cell thick, which transport cannot remove.
+
+    On the ridge of such a thread the normal vanishes, and with it the velocity.
+    """
+    grid, values = model.grid, model.phi.x.array
+    cells = grid.cells[: grid.num_cells]
+    around = grid.summed(cells, values[cells].mean(axis=1, keepdims=True)) / grid.summed(cells)
+    solid, void = (grid.around(sign * values > 0.5 * model.h) for sign in (-1, 1))
+    thin = ~np.where(values < 0, solid, void)
+    values[thin] = around[thin]
+
+
 def whole_contour(model: Model, field: Array, level: float) -> Array:
     """The level set of a contour of a density, in which no grey member has parted.
 

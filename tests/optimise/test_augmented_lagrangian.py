@@ -1,9 +1,14 @@
 """The paper's method."""
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
+import ufl
+from dolfinx import mesh
 from problems import blob, cantilever, objectives, roundest, stiffest
 
+import cutshape
 from cutshape import AugmentedLagrangian, Constraint
 from cutshape.levelset import NodalUpdate, Redistance, Transport
 
@@ -46,3 +51,14 @@ def test_a_step_that_fails_to_solve_is_halved():
     result = roundest(blob(), method=AugmentedLagrangian(motion=motion), max_iterations=1).run()
     np.testing.assert_allclose(tried, np.sqrt(2) / 20 * np.array([1, 0.5]))
     assert result.history[1].step == 0.5
+
+
+@pytest.mark.mpi
+def test_a_thread_that_serves_nothing_wears_away():
+    msh = mesh.create_unit_square(MPI.COMM_WORLD, 20, 20)
+    phi = cutshape.level_set(msh, lambda x: np.minimum(x[0] - 0.33, abs(x[1] - 0.5) - 0.01))
+    solid, x = cutshape.Cut(phi).inside, ufl.SpatialCoordinate(msh)
+    near = cutshape.Functional(ufl.min_value(x[0] - 0.35, 0) * solid.dx)  # blind to the thread
+    method = AugmentedLagrangian()
+    cutshape.Optimiser(near, phi, method=method, max_iterations=3, check=False).run()
+    assert cutshape.assemble_scalar(ufl.max_value(x[0] - 0.6, 0) * solid.dx) == 0
