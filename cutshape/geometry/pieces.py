@@ -7,6 +7,7 @@ of the graph of its vertices joined by mesh edges.
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, Literal
 
 from mpi4py import MPI
@@ -18,6 +19,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
+from cutshape.errors import InputError
 from cutshape.geometry.fields import CutField
 from cutshape.geometry.grid import Grid
 from cutshape.parallel import anywhere
@@ -26,7 +28,7 @@ if TYPE_CHECKING:
     from cutshape.geometry.cut import Cut
 
 type Mask = NDArray[np.bool_]
-type Role = Literal["mark", "spring", "level"]
+type Role = Literal["mark", "spring", "rigid", "level"]
 
 FAINT = 1e-8
 
@@ -108,7 +110,8 @@ class Isolated(CutField):
         vertices: The vertices that the user's indices name, if they may be meant as such.
         role: A ``"mark"`` is as above. A ``"spring"`` all but vanishes on a piece that shares
             unknowns with an anchored one, which it would drain: it is `FAINT` there. A
-            ``"level"`` is that on every loose piece.
+            ``"rigid"`` one is that only if they share a facet, and so holds a hinge. A ``"level"``
+            is that on every loose piece.
         floating: The vertices of the pieces that touch no anchor.
     """
 
@@ -119,28 +122,40 @@ class Isolated(CutField):
         self.inside, self.anchors, self.role, self.vertices = inside, anchors, role, vertices
         self.floating = np.zeros_like(anchors)
 
-    def as_spring(self) -> fem.Function:
+    def as_spring(self, role: Role) -> fem.Function:
         """The spring of the same pieces. Collective."""
         phase = self.cut.inside if self.inside else self.cut.outside
-        return phase._isolated(self.anchors, "spring", self.vertices)
+        return phase._isolated(self.anchors, role, self.vertices)
 
     def anchor_at_vertices(self) -> None:
         """Take the user's indices as those of vertices."""
         assert self.vertices is not None
         self.anchors, self.vertices, self._version = self.vertices, None, -1
 
-    def _compute(self) -> None:
+    def _links(self, members: Mask) -> tuple[NDArray[Any], NDArray[Any]]:
+        """Pairs of vertices that the unknowns of a solve tie together."""
         grid, state = self.cut._grid, self.cut._state
-        members = state.negative == self.inside
+        if self.role == "spring":
+            cells = grid.cells[state.active(self.inside)]
+            return np.repeat(cells[:, 0], grid.dim), cells[:, 1:].ravel()
+        ends = grid.edges[:, members[grid.edges].all(axis=0)]
+        with suppress(InputError):  # a mesh without ghost cells has no term on its facets
+            pairs = grid.cells[grid.interior[state.active_facets(self.inside, True)][:, ::2].T]
+            first = members[pairs].argmax(axis=2)[..., None]
+            ends = np.hstack([ends, np.take_along_axis(pairs, first, axis=2)[..., 0]])
+        return ends[0], ends[1]
+
+    def _compute(self) -> None:
+        grid = self.cut._grid
+        members = self.cut._state.negative == self.inside
         seeds = self.anchors & members
         self.floating = members & ~vertex_pieces(grid, members).reaching(seeds)
         self.x.array[:] = 0
         if not anywhere(grid.comm, self.floating):
             return
         values = self.floating * (FAINT if self.role == "level" else 1.0)
-        if self.role == "spring":
-            cells = grid.cells[state.active(self.inside)]
-            ends = np.repeat(cells[:, 0], grid.dim), cells[:, 1:].ravel()
+        if self.role in ("spring", "rigid"):
+            ends = self._links(members)
             graph = scipy.sparse.csr_array((np.ones(len(ends[0])), ends), (len(members),) * 2)
             values[Pieces(grid.comm, graph, grid.shared).reaching(seeds)] *= FAINT
         self.x.array[self.function_space.dofmap.list[:, 0]] = values[grid.cells].max(axis=1)

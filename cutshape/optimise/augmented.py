@@ -99,7 +99,7 @@ class AugmentedLagrangian(Method):
             try:
                 self._move(model, point.phi, step * speed)
                 if isinstance(self.reinitialisation, Picard):  # it keeps every thread
-                    wear_threads(model)
+                    wear_threads(model, speed)
                 self.reinitialisation(model.phi)
                 model.kept.clamp(model.phi.x.array)
                 trial = model.evaluate()

@@ -51,16 +51,16 @@ def pockets(model: Model, before: Array) -> Mask:
     return np.asarray(found & ~vertex_pieces(model.grid, found).reaching(old))
 
 
-def wear_threads(model: Model) -> None:
-    """Diffuse phi where either phase is under a cell thick, which transport cannot remove.
+def wear_threads(model: Model, speed: Array) -> None:
+    """Diffuse phi where a phase is under a cell thick and the outward speed would thin it.
 
-    On the ridge of such a thread the normal vanishes, and with it the velocity.
+    Transport cannot remove such a thread: on its ridge the normal vanishes, and so the velocity.
     """
     grid, values = model.grid, model.phi.x.array
     cells = grid.cells[: grid.num_cells]
     around = grid.summed(cells, values[cells].mean(axis=1, keepdims=True)) / grid.summed(cells)
     solid, void = (grid.around(sign * values > 0.5 * model.h) for sign in (-1, 1))
-    thin = ~np.where(values < 0, solid, void)
+    thin = np.where(values < 0, ~solid & (speed < 0), ~void & (speed > 0))
     values[thin] = around[thin]
 
 

@@ -11,7 +11,7 @@ from ufl.algorithms import extract_coefficients
 from cutshape.assembly.forms import simplified, unique
 from cutshape.errors import InputError, SolveError
 from cutshape.geometry.grid import Grid
-from cutshape.geometry.pieces import Isolated
+from cutshape.geometry.pieces import Isolated, Role
 from cutshape.parallel import anywhere
 from cutshape.solve.unknowns import Unknowns
 
@@ -28,8 +28,9 @@ def marks_of(forms: Iterable[ufl.Form]) -> list[Isolated]:
 
 
 def with_springs(form: ufl.Form, unknowns: Unknowns) -> ufl.Form:
-    """Make each plain indicator in a form's matrix a spring, which drains nothing. Collective."""
-    twins = {mark: mark.as_spring() for mark in marks_of([form]) if mark.role == "mark"}
+    """Make each plain indicator in a matrix a spring that spares what is held. Collective."""
+    role: Role = "rigid" if any(field.space.value_shape for field in unknowns.fields) else "spring"
+    twins = {mark: mark.as_spring(role) for mark in marks_of([form]) if mark.role == "mark"}
     if not twins:
         return form
     terms, bilinear = [], len(form.arguments()) == 2

@@ -56,9 +56,9 @@ def test_a_step_that_fails_to_solve_is_halved():
 @pytest.mark.mpi
 def test_a_thread_that_serves_nothing_wears_away():
     msh = mesh.create_unit_square(MPI.COMM_WORLD, 20, 20)
-    phi = cutshape.level_set(msh, lambda x: np.minimum(x[0] - 0.33, abs(x[1] - 0.5) - 0.01))
+    phi = cutshape.level_set(msh, lambda x: np.minimum(x[0] - 0.37, abs(x[1] - 0.5) - 0.01))
     solid, x = cutshape.Cut(phi).inside, ufl.SpatialCoordinate(msh)
-    near = cutshape.Functional(ufl.min_value(x[0] - 0.35, 0) * solid.dx)  # blind to the thread
+    near = cutshape.Functional(ufl.exp(-20 * x[0]) * solid.dx)  # all but blind to the thread
     method = AugmentedLagrangian()
     cutshape.Optimiser(near, phi, method=method, max_iterations=3, check=False).run()
     assert cutshape.assemble_scalar(ufl.max_value(x[0] - 0.6, 0) * solid.dx) == 0

@@ -185,6 +185,11 @@ def test_a_loose_piece_on_one_shared_vertex_is_no_support():
     # Under its weight the piece turns about that vertex, by about (L / h)**2 times the lever.
     weight = -ufl.TestFunction(V)[1] * solid.dx
     assert largest(cutshape.LinearProblem(a, weight, bcs=[fixed(V, left)]).solve().x.array) < 10
+    u, v = arguments(V)
+    own = (
+        physics.elasticity(u, v, solid, 0.0, 0.5) + solid.isolated(left) * ufl.dot(u, v) * solid.dx
+    )
+    assert largest(cutshape.LinearProblem(own, weight, bcs=[fixed(V, left)]).solve().x.array) < 10
 
 
 @pytest.mark.parametrize("wind", [0.0, 2.0])
@@ -265,3 +270,12 @@ def test_a_wall_that_moves():
     L = physics.nitsche(u, v, fluid, g)[1] + q * ufl.dot(g, n) * fluid.cut.dGamma
     u, p = ufl.split(cutshape.LinearProblem(physics.stokes(u, p, v, q, fluid, 1.0), L).solve())
     assert integral(((u - g) ** 2 + p**2) * fluid.dx) < 1e-20
+
+
+def test_a_term_of_ones_own_does_not_hold_back_a_body():
+    solid = cut_box(2, 10, lambda x: 0.09 - abs(x[0] - 0.5)).inside
+    V, left = lagrange(solid.cut.mesh, vector=True), side(solid.cut.mesh, 0, 0)
+    u, v = arguments(V)
+    a = physics.elasticity(u, v, solid, 0.0, 0.5) + solid.isolated(left) * ufl.dot(u, v) * solid.dx
+    w = cutshape.LinearProblem(a, None, bcs=[fixed(V, left, 1.0)]).solve()
+    assert largest(w.x.array.reshape(-1, 2)[V.tabulate_dof_coordinates()[:, 0] < 0.45] - 1) < 1e-6
