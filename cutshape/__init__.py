@@ -16,6 +16,7 @@ from cutshape.derivatives.taylor import taylor_test
 from cutshape.errors import CutShapeError, InputError, SolveError
 from cutshape.geometry.cut import Cut, Phase
 from cutshape.geometry.level_set import level_set
+from cutshape.geometry.periodic import Periodic
 from cutshape.geometry.regions import region
 from cutshape.io.fitted.write import write_mesh
 from cutshape.io.meshes import read_mesh
@@ -49,6 +50,7 @@ __all__ = [
     "NonlinearProblem",
     "NullSpace",
     "Optimiser",
+    "Periodic",
     "Phase",
     "Result",
     "SolveError",

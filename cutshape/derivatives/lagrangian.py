@@ -18,6 +18,7 @@ from cutshape.derivatives.partial import Partial, along, like
 from cutshape.errors import InputError
 from cutshape.geometry.grid import accumulate
 from cutshape.quadrature.rules import Array
+from cutshape.solve.anchors import across_faces
 from cutshape.solve.blocks import applied, without_views
 from cutshape.solve.inputs import Inputs, functions_of
 from cutshape.solve.origins import Doubts
@@ -42,6 +43,8 @@ class Lagrangian:
             raise InputError("Two problems solve for the same function. Give each its own u.")
         forms = [form, *(row for problem in self.problems for row in problem._residual)]
         self._wholes = [f for f in functions_of(forms) if not len(f.function_space.component())]
+        cells = [problem._unknowns.periodic for problem in self.problems]
+        form = across_faces(form, cells[-1] if cells else None)
         self.form = without_views(pinned(form), self._wholes)
         self._residuals = [self._whole(problem._residual) for problem in self.problems]
         self.forms = [self.form, *(row for rows in self._residuals for row in rows)]

@@ -165,7 +165,7 @@ class Phase:
         cut._follow()
         for field in cut._fields.values():
             candidate = isinstance(field, Isolated) and field.inside == self._inside
-            candidate = candidate and field.role == role
+            candidate = candidate and field.role == role and field.grid is grid
             # Anchors that are certain must not share a field whose anchors may yet be guessed.
             candidate = candidate and (vertices is not None or field.vertices is None)
             if candidate and not anywhere(grid.comm, field.anchors != anchors):

@@ -37,6 +37,9 @@ class Grid:
     which is that of the opposite vertex. The first use of most properties is collective.
     """
 
+    periodic: Any = None
+    """The `Periodic` of a grid that wraps around."""
+
     def __init__(self, space: fem.FunctionSpace) -> None:
         self.mesh = space.mesh
         self.comm = space.mesh.comm
@@ -107,6 +110,14 @@ class Grid:
         weights = None if values is None else np.broadcast_to(values, vertices.shape).ravel()
         self._vector.array[:] = np.bincount(vertices.ravel(), weights, len(self._vector.array))
         return np.array(accumulate(self._vector).array)
+
+    def lowest(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+        """As `shared`, but with the least value among any periodic images. Collective."""
+        return self.shared(values)
+
+    def split(self, amounts: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Amounts, along the last axis, evened out among any periodic images. Collective."""
+        return amounts
 
     def around(self, marked: NDArray[np.bool_]) -> NDArray[np.bool_]:
         """The marked vertices and their neighbours. Collective."""

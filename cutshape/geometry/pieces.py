@@ -22,6 +22,8 @@ from scipy.sparse.csgraph import connected_components
 from cutshape.errors import InputError
 from cutshape.geometry.fields import CutField
 from cutshape.geometry.grid import Grid
+from cutshape.geometry.periodic import Periodic
+from cutshape.geometry.wrapped import Wrapped
 from cutshape.parallel import anywhere
 
 if TYPE_CHECKING:
@@ -113,6 +115,7 @@ class Isolated(CutField):
             ``"rigid"`` one is that only if they share a facet, and so holds a hinge. A ``"level"``
             is that on every loose piece.
         floating: The vertices of the pieces that touch no anchor.
+        grid: That on which pieces are joined.
     """
 
     def __init__(
@@ -120,7 +123,21 @@ class Isolated(CutField):
     ) -> None:
         super().__init__(cut, cut._scale.function_space, "isolated")
         self.inside, self.anchors, self.role, self.vertices = inside, anchors, role, vertices
-        self.floating = np.zeros_like(anchors)
+        self.floating, self.grid = np.zeros_like(anchors), cut._grid
+
+    def wrapped(self, periodic: Periodic) -> Isolated:
+        """The same for pieces that are joined across periodic faces. Collective."""
+        grid = Wrapped.of_cell(self.cut.phi.function_space, periodic)
+        if self.grid is not self.cut._grid:
+            return self
+        key = (id(self), grid)
+        if key not in self.cut._fields:
+            twin = Isolated(self.cut, self.inside, self.anchors, self.role, self.vertices)
+            self.cut._fields[key], twin.grid = twin, grid
+        found = self.cut._fields[key]
+        assert isinstance(found, Isolated)
+        found.refresh()
+        return found
 
     def as_spring(self, role: Role) -> fem.Function:
         """The spring of the same pieces. Collective."""
@@ -146,9 +163,9 @@ class Isolated(CutField):
         return ends[0], ends[1]
 
     def _compute(self) -> None:
-        grid = self.cut._grid
+        grid = self.grid
         members = self.cut._state.negative == self.inside
-        seeds = self.anchors & members
+        seeds = grid.lowest(-1.0 * (self.anchors & members)) < 0
         self.floating = members & ~vertex_pieces(grid, members).reaching(seeds)
         self.x.array[:] = 0
         if not anywhere(grid.comm, self.floating):

@@ -15,6 +15,7 @@ from cutshape.geometry.cut import Cut
 from cutshape.geometry.fields import CutField
 from cutshape.geometry.grid import Grid
 from cutshape.geometry.measures import Domains
+from cutshape.geometry.periodic import Periodic
 from cutshape.geometry.pieces import Isolated
 from cutshape.geometry.regions import Region, region
 from cutshape.geometry.weights import Weights
@@ -74,13 +75,16 @@ class Refinement(Rewriter):
     def equation(self, form: ufl.Form, problem: Problem) -> ufl.Form:
         return self._form(form)
 
+    def periodic(self, old: Periodic | None) -> Periodic | None:
+        return None if old is None else self._once(old, lambda: Periodic(self._mesh, old.shifts))
+
     def conditions(self, problem: Problem) -> list[fem.DirichletBC]:
         old, bcs = problem._unknowns, []
         new = Unknowns([self.function(function) for function in old.functions], ())
         for index, bc in old.bcs:
             marked, held = old.zeros(), new.zeros()
             old.parts(marked)[index][bc.dof_indices()[0]] = 1
-            old.shared(marked)
+            old.gathered(marked)
             part = self._region(bc.region) if isinstance(bc, Fixed) else None
             for coarse, fine in zip(old.fields, new.fields, strict=True):
                 if coarse.function == index:

@@ -8,6 +8,7 @@ from dolfinx import fem
 from cutshape.assembly.forms import unique
 from cutshape.derivatives.functional import Functional
 from cutshape.derivatives.lagrangian import Lagrangian
+from cutshape.geometry.periodic import Periodic
 from cutshape.solve.blocks import without_views
 from cutshape.solve.linear import LinearProblem
 from cutshape.solve.nonlinear import NonlinearProblem
@@ -41,6 +42,7 @@ class Rewriter:
         u = [self.unknown(function) for function in problem._unknowns.functions]
         options = {
             "bcs": self.conditions(problem),
+            "periodic": self.periodic(problem._unknowns.periodic),
             "petsc_options": problem._options,
             "petsc_options_prefix": problem._prefix,
         }
@@ -60,6 +62,10 @@ class Rewriter:
     def unknown(self, function: fem.Function) -> fem.Function:
         """What the new problem solves for."""
         return function
+
+    def periodic(self, old: Periodic | None) -> Periodic | None:
+        """The periodic conditions of the new problem."""
+        return old
 
     def conditions(self, problem: Problem) -> list[fem.DirichletBC]:
         """The Dirichlet conditions of the new problem."""

@@ -11,6 +11,7 @@ from ufl.algorithms import extract_coefficients
 from cutshape.assembly.forms import simplified, unique
 from cutshape.errors import InputError, SolveError
 from cutshape.geometry.grid import Grid
+from cutshape.geometry.periodic import Periodic
 from cutshape.geometry.pieces import Isolated, Role
 from cutshape.parallel import anywhere
 from cutshape.solve.unknowns import Unknowns
@@ -29,6 +30,16 @@ def marks_of(forms: Iterable[ufl.Form]) -> list[Isolated]:
 
 def with_springs(form: ufl.Form, unknowns: Unknowns) -> ufl.Form:
     """Make each plain indicator in a matrix a spring that spares what is held. Collective."""
+    return across_faces(_with_springs(form, unknowns), unknowns.periodic)
+
+
+def across_faces(form: ufl.Form, periodic: Periodic | None) -> ufl.Form:
+    """Join the pieces of each indicator across the periodic faces, if any. Collective."""
+    twins = {} if periodic is None else {m: m.wrapped(periodic) for m in marks_of([form])}
+    return ufl.replace(form, twins) if twins else form
+
+
+def _with_springs(form: ufl.Form, unknowns: Unknowns) -> ufl.Form:
     role: Role = "rigid" if any(field.space.value_shape for field in unknowns.fields) else "spring"
     twins = {mark: mark.as_spring(role) for mark in marks_of([form]) if mark.role == "mark"}
     if not twins:

@@ -10,6 +10,7 @@ from ufl.algorithms import extract_arguments
 
 from cutshape.assembly.forms import check_form, pinned, simplified
 from cutshape.errors import InputError
+from cutshape.solve.ties import check_fluxes
 from cutshape.solve.unknowns import Unknowns
 
 
@@ -90,9 +91,9 @@ def by_field(table: list[list[ufl.Form]], unknowns: Unknowns) -> list[list[ufl.F
 
     def alone(field: Any, number: int) -> dict[ufl.Argument, Any]:
         space = unknowns.spaces[field.function]
+        argument = ufl.Argument(field.tied or field.space, number)
         if space is field.space:
-            return {}
-        argument = ufl.Argument(field.space, number)
+            return {ufl.Argument(space, number): argument}
         entries = [
             argument[index] if other is field else ufl.zero()
             for other in fields
@@ -101,10 +102,14 @@ def by_field(table: list[list[ufl.Form]], unknowns: Unknowns) -> list[list[ufl.F
         ]
         return {ufl.Argument(space, number): ufl.as_vector(entries)}
 
-    return [
+    rows = [
         [_replaced(table[f.function][g.function], alone(f, 0) | alone(g, 1), 2) for g in fields]
         for f in fields
     ]
+    for field, row in zip(fields, rows, strict=True):
+        if unknowns.periodic is not None and field.images is None:
+            check_fluxes(row, field.space, all(other.images is None for other in fields))
+    return rows
 
 
 def _replaced(form: ufl.Form, mapping: dict[Any, Any], rank: int) -> ufl.Form:

@@ -9,9 +9,10 @@ from dolfinx import fem
 from cutshape.assembly.forms import joined
 from cutshape.assembly.submeshes import EntityMaps, keep_maps
 from cutshape.errors import InputError
+from cutshape.geometry.periodic import Periodic
 from cutshape.parallel import anywhere, largest, total
 from cutshape.quadrature.rules import Array
-from cutshape.solve.anchors import with_springs, without_levels
+from cutshape.solve.anchors import across_faces, with_springs, without_levels
 from cutshape.solve.blocks import applied, rows_of, table_of, test_spaces, without_views
 from cutshape.solve.inputs import functions_of
 from cutshape.solve.operator import shared_operator
@@ -29,6 +30,7 @@ class LinearProblem(Problem):
         L: A linear form, or a list of blocks.
         u: The function that receives the solution, or a list of them. Made if not given.
         bcs: Dirichlet conditions. They apply wherever the phase reaches their dofs.
+        periodic: The faces on which the unknowns repeat. A Dirichlet value holds at its images.
         petsc_options: Options for PETSc's KSP. They override the automatic choice.
         petsc_options_prefix: The prefix under which PETSc's command-line options apply.
         entity_maps: Those of any submeshes that the forms read, as in DOLFINx.
@@ -41,6 +43,7 @@ class LinearProblem(Problem):
         *,
         u: Functions | None = None,
         bcs: Sequence[fem.DirichletBC] | None = None,
+        periodic: Periodic | None = None,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
         entity_maps: EntityMaps = None,
@@ -49,11 +52,11 @@ class LinearProblem(Problem):
         if u is None:
             made = [fem.Function(space, name="u") for space in test_spaces(a)]
             u = made if len(made) != 1 or isinstance(a, Sequence) else made[0]
-        super().__init__(u, bcs, petsc_options, petsc_options_prefix)
+        super().__init__(u, bcs, petsc_options, petsc_options_prefix, periodic)
         unknowns = self._unknowns
         table = table_of(a, unknowns.spaces, "a")
         self._table = table = [[with_springs(form, unknowns) for form in row] for row in table]
-        self._loads = rows_of(L, unknowns.spaces, "L")
+        self._loads = [across_faces(row, periodic) for row in rows_of(L, unknowns.spaces, "L")]
         forms = [*self._loads, *(form for row in table for form in row)]
         read = functions_of(without_views(form, unknowns.functions) for form in forms)
         if any(function in unknowns.functions for function in read):
@@ -77,11 +80,12 @@ class LinearProblem(Problem):
         unknowns = self._unknowns
         solver = self._checked_solver()
         system = solver.system
-        load, prescribed = unknowns.assemble(self._loads), unknowns.prescribed()
-        self._check_load(system, load)
+        data, prescribed = unknowns.unfolded(self._loads), unknowns.prescribed()
+        self._check_load(system, data)
         if anywhere(unknowns.comm, prescribed):
             unknowns.write(prescribed, self._boundary_values)
-            load -= unknowns.assemble(self._lifting)
+            data -= unknowns.unfolded(self._lifting)
+        load = unknowns.folded(data)
         self._load = system.restrict(load)
         if system.kernel is None:
             guess = before if self._solved else None
@@ -89,7 +93,7 @@ class LinearProblem(Problem):
         else:
             drift = -self._operator.mean.times(prescribed)
             state = system.kernel.solve(self._inverse(solver, self._name), load, drift, False)[0]
-        self._check_balance(solver, load, load, prescribed + state)
+        self._check_balance(solver, load, data, prescribed + state)
         return prescribed + state
 
     def _regular_response(

@@ -1,5 +1,6 @@
 """Finding the constants and rigid motions that a matrix leaves free, piece by piece."""
 
+from collections.abc import Callable
 from itertools import combinations
 from typing import Any
 
@@ -15,6 +16,7 @@ from cutshape.parallel import anywhere, total
 from cutshape.quadrature.rules import Array
 from cutshape.solve.rows import Block
 from cutshape.solve.unknowns import Field, Unknowns
+from cutshape.solve.unwrapping import unwrapped
 
 type Blocks = dict[tuple[int, int], Block]
 type Mask = NDArray[np.bool_]
@@ -27,8 +29,10 @@ def has_modes(field: Field) -> bool:
     return element.family_name in ("P", "CR", "DPC") and not element.is_quadrature
 
 
-def rigid_modes(field: Field) -> tuple[Array, float]:
+def rigid_modes(field: Field, places: Callable[[], Array] | None = None) -> tuple[Array, float]:
     """The constants of a field and, if it may be a displacement, its rotations. Collective.
+
+    ``places`` gives the owned nodes other coordinates than their own.
 
     Returns:
         Shape (owned nodes, block size, modes), with entries up to 1, and the factor by which the
@@ -44,7 +48,7 @@ def rigid_modes(field: Field) -> tuple[Array, float]:
     modes, dim = np.tile(np.eye(size), (count, 1, 1)), space.mesh.geometry.dim
     if space.value_shape != (dim,) or space.ufl_element().degree == 0:
         return modes, 1.0
-    points = field.points
+    points = field.points if places is None else places()
     ends = [points.min(axis=0, initial=np.inf), -points.max(axis=0, initial=-np.inf)]
     low, high = np.min(space.mesh.comm.allgather(ends), axis=0) * [[1], [-1]]
     length = (high - low).max()
@@ -106,7 +110,15 @@ def _search(
 ) -> Found | None:
     """`free_modes` for some blocks and their free dofs, with modes on the varied dofs alone."""
     comm, fields = unknowns.comm, unknowns.fields
-    modes, factors = zip(*map(rigid_modes, fields), strict=True)
+
+    def modes_of(i: int) -> tuple[Array, float]:
+        field, periodic = fields[i], unknowns.periodic
+        if periodic is None or (i, i) not in blocks:
+            return rigid_modes(field)
+        active = free[field.owned].any(axis=1)
+        return rigid_modes(field, lambda: unwrapped(periodic, field.points, blocks[i, i], active))
+
+    modes, factors = zip(*map(modes_of, range(len(fields))), strict=True)
     modes = tuple(m * varied[f.owned][:, :, None] for m, f in zip(modes, fields, strict=True))
     ends = np.cumsum([0, *(m.shape[2] for m in modes)])
     if ends[-1] == 0:

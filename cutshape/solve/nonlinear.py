@@ -13,6 +13,7 @@ from cutshape.assembly.assemble import check_finite
 from cutshape.assembly.forms import derivative, joined
 from cutshape.assembly.submeshes import EntityMaps, keep_maps
 from cutshape.errors import InputError, SolveError
+from cutshape.geometry.periodic import Periodic
 from cutshape.parallel import anywhere, total
 from cutshape.quadrature.rules import Array
 from cutshape.solve.anchors import with_springs, without_levels
@@ -40,6 +41,7 @@ class NonlinearProblem(Problem):
         F: A linear form, or a list of blocks.
         u: The unknown function, or a list of them.
         bcs: Dirichlet conditions. They apply wherever the phase reaches their dofs.
+        periodic: The faces on which the unknowns repeat. A Dirichlet value holds at its images.
         petsc_options: Options for PETSc's SNES and KSP. They override the automatic choice.
         petsc_options_prefix: The prefix under which PETSc's command-line options apply.
         entity_maps: Those of any submeshes that the forms read, as in DOLFINx.
@@ -54,12 +56,13 @@ class NonlinearProblem(Problem):
         u: Functions,
         *,
         bcs: Sequence[fem.DirichletBC] | None = None,
+        periodic: Periodic | None = None,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
         entity_maps: EntityMaps = None,
     ) -> None:
         keep_maps(F, entity_maps)
-        super().__init__(u, bcs, petsc_options, petsc_options_prefix)
+        super().__init__(u, bcs, petsc_options, petsc_options_prefix, periodic)
         unknowns = self._unknowns
         rows = [without_views(row, unknowns.functions) for row in rows_of(F, unknowns.spaces, "F")]
         rows = [with_springs(row, unknowns) for row in rows]
@@ -88,7 +91,7 @@ class NonlinearProblem(Problem):
         self._check_state(self._solver, state)
         # The residual of the first guess stands for the load.
         system = self._solver.system
-        self._check_load(system, self._residual_of(self._first_guess))
+        self._check_load(system, self._unfolded(self._first_guess))
         return np.where(system.free | unknowns.fixed, state, 0.0)
 
     def _level(self, start: Array) -> Array | None:
@@ -113,8 +116,11 @@ class NonlinearProblem(Problem):
         return None
 
     def _residual_of(self, state: Array) -> Array:
+        return self._unknowns.folded(self._unfolded(state))
+
+    def _unfolded(self, state: Array) -> Array:
         self._unknowns.write(state)
-        return np.nan_to_num(self._unknowns.assemble(self._residual), posinf=0.0, neginf=0.0)
+        return np.nan_to_num(self._unknowns.unfolded(self._residual), posinf=0.0, neginf=0.0)
 
     def _check_state(self, solver: Solver, state: Array | None) -> None:
         """Check the balance of a solution or, if Newton's method has failed, of the data."""
@@ -122,7 +128,7 @@ class NonlinearProblem(Problem):
         first = np.where(unknowns.fixed, unknowns.prescribed(), self._first_guess)
         state, load, left = first if state is None else state, unknowns.zeros(), unknowns.zeros()
         if solver.system.kernel is not None:
-            load, left = -self._residual_of(first), -self._residual_of(state)
+            load, left = -self._unfolded(first), -self._residual_of(state)
         self._check_balance(solver, left, load, state)
 
     def _by_any_means(self, start: Array) -> Array:
@@ -202,7 +208,11 @@ class _Newton:
         snes = PETSc.SNES().create(unknowns.comm)
         prefix = problem._prefix
         given = {k: v for k, v in problem._options.items() if k.startswith("snes_")}
+        search: dict[str, Any]
         search = {} if "snes_type" in given else {"snes_linesearch_type": self._search}
+        if unknowns.periodic is not None:  # the loads of a uniform cell cancel, but for rounding
+            sizes = unknowns.folded(np.abs(problem._unfolded(start))) * self._solver.system.free
+            search["snes_atol"] = 1e-13 * total(unknowns.comm, (self._weights * sizes) ** 2) ** 0.5
         try:
             snes.setOptionsPrefix(prefix)
             snes.setFunction(self._residual, residual)

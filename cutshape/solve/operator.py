@@ -63,7 +63,9 @@ def shared_operator(
     """The operator of any live problem with the same matrix, or else a new one. Collective."""
     forms = tuple(None if form.empty() else _identity(form) for row in table for form in row)
     fixed = hashlib.sha256(unknowns.fixed.tobytes()).digest()
+    key: tuple[Hashable, ...]
     key = (forms, tuple(unknowns.comm.allgather(fixed)), repr(sorted(options.items())), prefix)
+    key = (*key, id(unknowns.periodic))
     found = _operators.get(key)
     if anywhere(unknowns.comm, found is None) or found is None:
         found = _operators[key] = Operator(table, unknowns, options, prefix)

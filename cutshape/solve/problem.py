@@ -12,6 +12,7 @@ from dolfinx import fem
 from cutshape.assembly.assemble import check_finite
 from cutshape.assembly.forms import joined
 from cutshape.errors import InputError, SolveError
+from cutshape.geometry.periodic import Periodic
 from cutshape.parallel import anywhere, largest, total
 from cutshape.quadrature.rules import Array
 from cutshape.solve.anchors import Supports, marks_of, without_levels
@@ -45,6 +46,7 @@ class Problem:
         bcs: Sequence[fem.DirichletBC] | None,
         options: Mapping[str, Any] | None,
         prefix: str | None,
+        periodic: Periodic | None = None,
     ) -> None:
         functions = list(u) if isinstance(u, Sequence) else [u]
         for function in functions or [None]:
@@ -57,7 +59,7 @@ class Problem:
             raise InputError(f"petsc_options must be a dict, not {type(options).__name__}.")
         self._u = u
         self._unknowns = Unknowns(
-            functions, [bcs] if isinstance(bcs, fem.DirichletBC) else bcs or ()
+            functions, [bcs] if isinstance(bcs, fem.DirichletBC) else bcs or (), periodic
         )
         self._options = {key.lstrip("-"): value for key, value in (options or {}).items()}
         self._prefix = prefix or "cutshape_"
@@ -150,7 +152,7 @@ class Problem:
         Args:
             solver: That of the solution.
             left: What the matrix, or the residual, leaves of the data.
-            load: The data.
+            load: The data, best not yet folded.
             state: The solution, whose terms limit the accuracy of the sums.
         """
         unknowns, kernel = self._unknowns, solver.system.kernel
@@ -159,11 +161,10 @@ class Problem:
                 unknowns.write(unknowns.zeros(), self._multipliers)
             return
         solve = self._inverse(solver, self._name)
-        sizes = np.abs(load) + 1e-7 * solver.system.magnitudes(state)
+        load = unknowns.folded(np.abs(load))
+        sizes = load + 1e-7 * solver.system.magnitudes(state)
         for field in unknowns.fields:  # a speck's load is nothing beside the rest
-            whole = total(
-                unknowns.comm, np.abs(load[field.owned]) * solver.system.free[field.owned]
-            )
+            whole = total(unknowns.comm, load[field.owned] * solver.system.free[field.owned])
             sizes[field.owned] += 1e-3 * whole * kernel.pins[field.owned]
         share, excess = kernel.imbalance(solve, left, sizes)
         if share > _BALANCED:
@@ -182,8 +183,8 @@ class Problem:
         """Complain of loads that act on nothing, and note the share that no support carries."""
         unknowns, comm = self._unknowns, self._unknowns.comm
         check_finite(comm, load, f"The load of {self._name}")
-        size = np.zeros_like(load)
-        size[unknowns.owned] = np.abs(load[unknowns.owned]) * ~unknowns.fixed[unknowns.owned]
+        size, load = np.zeros_like(load), unknowns.folded(np.abs(load))
+        size[unknowns.owned] = load[unknowns.owned] * ~unknowns.fixed[unknowns.owned]
         whole, lost = total(comm, size), total(comm, size[~system.free & ~system.specks])
         if total(comm, size[system.specks]) > 1e-4 * whole:
             raise SolveError(
@@ -206,6 +207,14 @@ class Problem:
 
     def _respond(self, loads: Array, transpose: bool, guess: Array) -> Array:
         """Solve with the Jacobian of `_equations` at the solution, or its transpose. Collective."""
+        unknowns = self._unknowns
+        if unknowns.periodic is None:
+            return self._response(loads, transpose, guess)
+        loads = np.concatenate([*map(unknowns.folded, np.split(loads, 1 + self._floated))])
+        parts = np.split(self._response(loads, transpose, guess), 1 + self._floated)
+        return np.concatenate([*map(unknowns.repeated, parts)])
+
+    def _response(self, loads: Array, transpose: bool, guess: Array) -> Array:
         comm, size = self._unknowns.comm, len(self._unknowns.fixed)
         if largest(comm, loads) == 0:
             return np.zeros_like(loads)

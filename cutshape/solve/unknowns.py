@@ -1,7 +1,7 @@
 """The unknowns of a problem: one stacked array, divided into fields."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,11 @@ from cutshape.assembly.assemble import add_vector, new_vector
 from cutshape.assembly.communicators import lasting
 from cutshape.errors import InputError
 from cutshape.geometry.grid import accumulate
+from cutshape.geometry.images import Images
+from cutshape.geometry.periodic import Periodic
+from cutshape.parallel import largest
 from cutshape.quadrature.rules import Array
+from cutshape.solve.ties import check_periodic, images_of, tied_space
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -25,6 +29,10 @@ class Field:
     """Which of the problem's functions it is part of."""
     positions: NDArray[np.intp]
     """Where its dofs lie in the stacked array, shape (owned and ghost nodes, block size)."""
+    images: Images | None = None
+    """Its nodes on periodic faces."""
+    tied: fem.FunctionSpace | None = None
+    """If it has those, the space in which its matrices are assembled."""
     _tabulated: list[Array] = dataclasses.field(default_factory=list)
 
     @property
@@ -52,10 +60,17 @@ class Unknowns:
     """The functions that a problem solves for, and their Dirichlet conditions.
 
     A stacked array holds the local arrays of the functions, ghosts included, end to end.
+    Among periodic images only the head is an unknown. It holds the load of all, and gives all
+    their value.
     """
 
-    def __init__(self, functions: Sequence[fem.Function], bcs: Sequence[fem.DirichletBC]) -> None:
-        self.functions = list(functions)
+    def __init__(
+        self,
+        functions: Sequence[fem.Function],
+        bcs: Sequence[fem.DirichletBC],
+        periodic: Periodic | None = None,
+    ) -> None:
+        self.functions, self.periodic = list(functions), periodic
         self.spaces = [function.function_space for function in functions]
         self.comm = lasting(self.spaces[0].mesh.comm)
         self.starts = np.cumsum([0, *(len(function.x.array) for function in functions)])
@@ -65,12 +80,16 @@ class Unknowns:
             for i, space in enumerate(self.spaces)
             for leaf, dofs in _leaves(space, len(functions[i].x.array))
         ]
+        if periodic is not None:
+            check_periodic(periodic, self.spaces)
+            self.fields = [_tied(field, periodic) for field in self.fields]
         self.owned = np.concatenate([field.owned.ravel() for field in self.fields])
         self.bcs = [(self._holder(bc), bc) for bc in bcs]
         marked = self.zeros()
         for i, bc in self.bcs:
             self.parts(marked)[i][bc.dof_indices()[0]] = 1
-        self.fixed: NDArray[np.bool_] = self.shared(marked) > 0
+        self._named = self.gathered(marked)
+        self.fixed: NDArray[np.bool_] = self._among_images(Images.add, marked) > 0
 
     def _holder(self, bc: fem.DirichletBC) -> int:
         if not isinstance(bc, fem.DirichletBC):
@@ -102,12 +121,40 @@ class Unknowns:
         return np.concatenate([function.x.array for function in functions or self.functions])
 
     def write(self, stacked: Array, functions: Sequence[fem.Function] | None = None) -> None:
-        """The inverse of `read`, with ghosts taken from their owners. Collective."""
+        """The inverse of `read`, with ghosts and images taken from their owners. Collective."""
+        stacked = self.repeated(stacked)
         for function, part in zip(functions or self.functions, self.parts(stacked), strict=True):
             function.x.array[:] = part
             function.x.scatter_forward()
 
     def shared(self, stacked: Array) -> Array:
+        """Add ghost entries to their owners and images to their heads, in place. Collective.
+
+        All of them then hold the sum.
+        """
+        stacked[:] = self._among_images(Images.add, self.gathered(stacked))
+        return stacked
+
+    def repeated(self, stacked: Array) -> Array:
+        """A state with each periodic image taken from its head. Collective."""
+        return self._among_images(Images.copy, stacked)
+
+    def folded(self, load: Array) -> Array:
+        """A load with that of each periodic image moved to its head. Collective."""
+        load = self._among_images(Images.add, load)
+        for field in (field for field in self.fields if field.images is not None):
+            load[field.positions[field.images.copies]] = 0  # type: ignore[union-attr]
+        return load
+
+    def _among_images(self, operation: Callable[[Images, Array], None], stacked: Array) -> Array:
+        result = stacked if self.periodic is None else stacked.copy()
+        for field in self.fields:
+            if field.images is not None:
+                operation(field.images, table := result[field.positions])
+                result[field.positions] = table
+        return result
+
+    def gathered(self, stacked: Array) -> Array:
         """Add ghost entries to their owners and update the ghosts, in place. Collective."""
         for vector, part in zip(self._vectors, self.parts(stacked), strict=True):
             vector.array[:] = part
@@ -115,18 +162,40 @@ class Unknowns:
         return stacked
 
     def assemble(self, forms: Sequence[ufl.Form]) -> Array:
-        """The stacked vector of one linear form per function. Collective."""
+        """The stacked vector of one linear form per function, `folded`. Collective."""
+        return self.folded(self.unfolded(forms))
+
+    def unfolded(self, forms: Sequence[ufl.Form]) -> Array:
+        """Likewise, before the loads on opposite faces cancel. Collective."""
         stacked = self.zeros()
         for part, form in zip(self.parts(stacked), forms, strict=True):
             add_vector(part, form)
-        return self.shared(stacked)
+        return self.gathered(stacked)
 
     def prescribed(self) -> Array:
-        """The Dirichlet values, and zero elsewhere."""
+        """The Dirichlet values, and zero elsewhere. Collective if periodic."""
         stacked = self.zeros()
         for i, bc in self.bcs:
             bc.set(self.parts(stacked)[i])
-        return stacked
+        return stacked if self.periodic is None or not self.bcs else self._agreed(stacked)
+
+    def _agreed(self, prescribed: Array) -> Array:
+        """Give a Dirichlet value to all its images, and refuse two that differ."""
+        prescribed = self.gathered(prescribed) / np.maximum(self._named, 1)
+        low, high = (
+            sign
+            * self._among_images(Images.least, np.where(self._named, sign * prescribed, np.inf))
+            for sign in (1, -1)
+        )
+        for field in self.fields:
+            gap = largest(self.comm, np.maximum(high - low, 0)[field.owned])
+            if gap > 1e-9 * largest(self.comm, prescribed[field.owned]) + 1e-14:
+                raise InputError(
+                    f"The Dirichlet values on opposite periodic faces differ by up to {gap:.4g}. "
+                    "Take the conditions off those faces. For a mean gradient, solve for the "
+                    "periodic part of the field, and write the rest into the forms."
+                )
+        return np.where(self.fixed, low, 0.0)
 
     def extended(self, stacked: Array, layers: int) -> Array:
         """Continue a solution into the zeros around it, which a moved interface may cover.
@@ -151,6 +220,12 @@ class Unknowns:
             new = self.shared(counts) > 0
             result[new] = self.shared(sums)[new] / counts[new]
         return result
+
+
+def _tied(field: Field, periodic: Periodic) -> Field:
+    if (images := images_of(field.space, periodic)) is None:
+        return field
+    return dataclasses.replace(field, images=images, tied=tied_space(field.space, periodic))
 
 
 def _leaves(space: fem.FunctionSpace, size: int) -> Iterator[tuple[fem.FunctionSpace, Any]]:

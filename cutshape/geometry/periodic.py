@@ -1,0 +1,133 @@
+"""Periodic conditions.
+
+They are not those of dolfinx_mpc, which is not on PyPI and so would break the install by pip.
+"""
+
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import basix
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from numpy.typing import ArrayLike
+
+from cutshape.errors import InputError
+from cutshape.geometry.faces import Faces
+from cutshape.geometry.grid import Grid
+from cutshape.geometry.images import Images
+from cutshape.geometry.level_set import level_set, place
+from cutshape.quadrature.rules import Array
+
+_MOST_SHIFTS = 7
+"""No cell that tiles space has more pairs of faces."""
+
+
+class Periodic:
+    """The mesh is one cell of a tiling. Collective.
+
+    Pass it as ``periodic=`` to a problem, whose unknowns are then equal on opposite faces, and
+    among the ``rules`` of an `Optimiser`, whose design then is.
+
+    Args:
+        mesh: The cell. Its opposite faces must be meshed alike.
+        shifts: The translations from the cell to its neighbours, such as ``[(1, 0), (0, 1)]``.
+            Faces that touch no neighbour remain a boundary.
+
+    Attributes:
+        mesh: The cell.
+        shifts: Shape (shifts, dimension).
+
+    Raises:
+        InputError: If the faces do not match. It gives the worst distance.
+    """
+
+    def __init__(self, mesh: Mesh, shifts: ArrayLike) -> None:
+        grid = Grid.of(level_set(mesh).function_space)
+        self.mesh, self.shifts = mesh, _vectors(shifts, grid.dim)
+        if any(
+            not np.array_equal(self.shifts, other) for other in grid.comm.allgather(self.shifts)
+        ):
+            raise InputError("The shifts of Periodic differ between ranks. Reduce them over all.")
+        corners = grid.points[grid.boundary_vertices]
+        inner = grid.points[grid.cells[*grid.boundary.T]]
+        parts = grid.comm.allgather((corners, _normals(corners, inner)))
+        self._faces = Faces(*map(np.concatenate, zip(*parts, strict=True)), self.shifts)  # type: ignore[call-arg, arg-type]
+        start = sum(len(part) for part, _ in parts[: grid.comm.rank])
+        self._facets = grid.boundary_facets[self._faces.paired[start : start + len(corners)]]
+
+    def __repr__(self) -> str:
+        return f"Periodic(mesh, [{', '.join(map(place, self.shifts))}])"
+
+    def _same(self, other: "Periodic") -> bool:
+        """Whether another one ties the same faces in the same way."""
+        ours, theirs = self._faces.steps, other._faces.steps
+        if self.mesh.ufl_domain() != other.mesh.ufl_domain() or len(ours) != len(theirs):
+            return False
+        gaps = np.linalg.norm(ours[:, None] - theirs, axis=2).min(axis=1)
+        return bool(gaps.max() <= 2 * self._faces.tolerance)
+
+    def _kept(self, holder: Any) -> dict[str, Any]:
+        """What has been worked out for a space or a field, for as long as both live."""
+        if not hasattr(holder, "_cutshape_periodic"):
+            holder._cutshape_periodic = WeakKeyDictionary()
+        kept: dict[str, Any] = holder._cutshape_periodic.setdefault(self, {})
+        return kept
+
+    def _images(self, space: fem.FunctionSpace) -> Images:
+        """Those of the nodes of a space whose dofs on the faces are values. Collective."""
+        kept, dim = self._kept(space), self.mesh.topology.dim
+        if "images" not in kept:
+            nodes = fem.locate_dofs_topological(space, dim - 1, self._facets)
+            points = _points(space)[nodes, :dim]
+            kept["images"] = Images(
+                self.mesh.comm, self._faces, space.dofmap.index_map, nodes, points
+            )
+        images: Images = kept["images"]
+        return images
+
+
+def _vectors(shifts: Any, dim: int) -> Array:
+    example = np.eye(dim, dtype=int).tolist()
+    try:
+        vectors = np.array(shifts, dtype=float, ndmin=2)
+    except (TypeError, ValueError):
+        vectors = np.zeros((0, 0))
+    fits = vectors.ndim == 2 and vectors.shape[1] in (dim, 3) and np.isfinite(vectors).all()
+    if not fits or not 0 < len(vectors) <= _MOST_SHIFTS or vectors[:, dim:].any():
+        raise InputError(
+            f"shifts must be a list of 1 to {_MOST_SHIFTS} translations with {dim} finite "
+            f"components each, such as {example}, not {shifts!r:.80}."
+        )
+    if not vectors.any(axis=1).all():
+        raise InputError("A shift of Periodic is zero. Leave it out.")
+    vectors = vectors[:, :dim]
+    vectors.flags.writeable = False
+    return vectors
+
+
+def _normals(corners: Array, inner: Array) -> Array:
+    """The unit normals of facets that point away from a point for each."""
+    sides = corners[:, 1:] - corners[:, :1]
+    flat = corners.shape[2] == 2
+    normals = sides[:, 0, ::-1] * [1, -1] if flat else np.cross(sides[:, 0], sides[:, 1])
+    normals *= np.sign((normals * (corners[:, 0] - inner)).sum(axis=1, keepdims=True))
+    return np.asarray(normals / np.linalg.norm(normals, axis=1, keepdims=True))
+
+
+def _points(space: fem.FunctionSpace) -> Array:
+    """A point for each node: where it is a value, or else the middle of its entity."""
+    if space.element.interpolation_ident:
+        return np.asarray(space.tabulate_dof_coordinates())
+    geometry, layout, index_map = (
+        space.mesh.geometry,
+        space.dofmap.dof_layout,
+        space.dofmap.index_map,
+    )
+    points = np.zeros((index_map.size_local + index_map.num_ghosts, 3))
+    for dim, entities in enumerate(basix.topology(space.mesh.basix_cell())[:-1]):
+        for index, vertices in enumerate(entities):
+            for dof in layout.entity_dofs(dim, index):
+                corners = geometry.x[geometry.dofmaps[0][:, vertices]]
+                points[space.dofmap.list[:, dof]] = corners.mean(axis=1)
+    return points

@@ -1,0 +1,105 @@
+"""The grid of a periodic cell, on which opposite faces are one."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from dolfinx import fem, la
+from numpy.typing import NDArray
+
+from cutshape.geometry.grid import Grid, accumulate
+from cutshape.geometry.images import Images
+from cutshape.geometry.periodic import Periodic
+from cutshape.quadrature.rules import Array
+
+
+class Wrapped(Grid):
+    """The same vertices and cells, but the images of a vertex hold one value, as its ghosts do.
+
+    Unlike ghosts they are all owned. So what is added up over the owned vertices, such as a
+    gradient or `volumes`, is `split` evenly among them.
+
+    Attributes:
+        plain: The grid of the given space.
+        space: A clone of the given space, whose grid this is.
+    """
+
+    periodic: Periodic
+
+    def __init__(self, space: fem.FunctionSpace, periodic: Periodic) -> None:
+        super().__init__(space)
+        self.periodic, self._images = periodic, periodic._images(space)
+        self.plain, self.space = Grid.of(space), space.clone()
+        self.space._cutshape_grid = self
+
+    @staticmethod
+    def of_cell(space: fem.FunctionSpace, periodic: Periodic) -> "Wrapped":
+        """The wrapped grid of a space, made once. Collective."""
+        grids = vars(Grid.of(space)).setdefault("_wrapped", [])
+        found = next((grid for grid in grids if grid.periodic._same(periodic)), None)
+        if found is None:
+            grids.append(found := Wrapped(space, periodic))
+        found.follow()
+        return found
+
+    def follow(self) -> None:
+        self.plain.follow()
+        super().follow()
+
+    def shared(self, values: NDArray[Any]) -> Array:
+        self._images.copy(result := super().shared(values))
+        return result
+
+    def summed(self, vertices: NDArray[Any], values: NDArray[Any] | None = None) -> Array:
+        self._images.add(result := super().summed(vertices, values))
+        return result
+
+    def lowest(self, values: Array) -> Array:
+        self._images.least(result := values.copy())
+        return self.shared(result)
+
+    def split(self, amounts: Array) -> Array:
+        result = np.array(amounts, dtype=float)
+        self._images.add(result.T)
+        result[..., self._images.nodes] /= self._images.sizes
+        return result
+
+    @cached_property
+    def volumes(self) -> Array:
+        return self.split(self.plain.volumes)
+
+    @cached_property
+    def longest_edge(self) -> Array:
+        return -self.lowest(-self.plain.longest_edge)
+
+    @cached_property
+    def boundary_facets(self) -> NDArray[np.int32]:
+        """The owned facets on the outer boundary, less the periodic faces."""
+        return np.setdiff1d(self.plain.boundary_facets, self.periodic._facets)
+
+    @cached_property
+    def interior(self) -> NDArray[np.int32]:
+        return self.plain.interior
+
+    def simplices(self, dim: int) -> NDArray[np.int32]:
+        """The vertices of each owned entity of a dimension, with one of each set of images."""
+        if ("distinct", dim) not in self.kept:
+            corners, topology = super().simplices(dim), self.mesh.topology
+            if dim < self.dim:
+                nodes = self._entities_on_faces(dim)
+                middles = self.points[self._corners(dim)[nodes]].mean(axis=1)
+                faces, index_map = self.periodic._faces, topology.index_map(dim)
+                copies = Images(self.comm, faces, index_map, nodes, middles).copies
+                corners = np.delete(corners, copies[copies < len(corners)], axis=0)
+            self.kept["distinct", dim] = corners
+        simplices: NDArray[np.int32] = self.kept["distinct", dim]
+        return simplices
+
+    def _entities_on_faces(self, dim: int) -> NDArray[Any]:
+        topology, entities = self.mesh.topology, self.periodic._facets
+        if dim < self.dim - 1:
+            topology.create_connectivity(self.dim - 1, dim)
+            entities = topology.connectivity(self.dim - 1, dim).array.reshape(-1, 3)[entities]
+        marks = la.vector(topology.index_map(dim))
+        marks.array[entities] = 1
+        return np.flatnonzero(accumulate(marks).array)
