@@ -228,6 +228,14 @@ class Functional:
         _finite(np.append(first, second), values, "derivative")
         return first, second, units[used]
 
+    def _reading(self, wrt: fem.Function) -> list[int]:
+        """Which of the integrals depend on a function."""
+        return [
+            i
+            for i, integral in enumerate(self._integrals)
+            if any(f.x._cpp_object is wrt.x._cpp_object for f in integral.functions)
+        ]
+
     def _depending_on(self, wrt: fem.Function) -> list[int]:
         if not isinstance(wrt, fem.Function):
             raise InputError(
@@ -248,11 +256,7 @@ class Functional:
                         f"{function.name!r} is a Dirichlet value of {problem._name}, and those "
                         "are not differentiated. Impose that condition weakly, by Nitsche's method."
                     )
-        used = [
-            i
-            for i, integral in enumerate(self._integrals)
-            if any(f.x._cpp_object is wrt.x._cpp_object for f in integral.functions)
-        ]
+        used = self._reading(wrt)
         if not used:
             raise InputError(
                 f"The functional does not depend on {wrt.name!r}. Pass the very function that its "

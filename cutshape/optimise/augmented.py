@@ -94,18 +94,18 @@ class AugmentedLagrangian(Method):
         tangent = model.shaping.tangent(point.phi, model.kept.any)
         speed = tangent(self._speed(model, tangent.transposed(lagrangian)))
         speed /= largest(model.comm, speed) or 1.0
-        speed *= once(model.grid, "smallest cell", lambda: _smallest_cell(model))
+        speed *= once(model.design.base, "smallest cell", lambda: _smallest_cell(model))
         step = state.step
         for attempt in range(_ATTEMPTS):
             try:
                 self._move(model, point.phi, step * speed)
                 if isinstance(self.reinitialisation, Picard):  # it keeps every thread
                     wear_threads(model, speed)
-                self.reinitialisation(model.phi)
-                model.kept.clamp(model.phi.x.array)
+                self._reinitialise(model)
+                model.kept.clamp(model.values)
                 for correct in (model.shaping.balance, model.shaping.secure):
-                    correct(model.phi.x.array, 2 * step)
-                    model.kept.clamp(model.phi.x.array)
+                    correct(model.values, 2 * step)
+                    model.kept.clamp(model.values)
                 trial = model.evaluate()
                 break
             except SolveError as error:
@@ -151,7 +151,7 @@ def _on_simplex(values: Array) -> Array:
 
 
 def _smallest_cell(model: Model) -> float:
-    grid = model.grid
+    grid = model.design.base
     diameters = grid.mesh.h(grid.dim, np.arange(grid.num_cells, dtype=np.int32))
     return float(model.comm.allreduce(diameters.min(initial=np.inf), op=MPI.MIN))
 

@@ -50,7 +50,7 @@ def affordable(model: Model, converged: bool, asked: bool) -> int:
     A check that is asked for is as fine as the size of the mesh allows.
     """
     dim = model.grid.dim
-    cells = model.grid.mesh.topology.index_map(dim).size_global
+    cells = model.design.base.mesh.topology.index_map(dim).size_global
     for refinements in (2, 1):
         growth = 2 ** (dim * refinements)
         solves = (2 if converged else 4) * growth
@@ -63,11 +63,12 @@ def affordable(model: Model, converged: bool, asked: bool) -> int:
 @timed("check", nested=False)
 def check(model: Model, sizes: Sizes, point: Point, refinements: int) -> Check | None:
     """Re-analyse the design that phi holds, or warn if the problem cannot move. Collective."""
-    model.grid.kept["check_refinements"] = refinements  # a fitted mesh is as fine by default
+    design = model.design
+    design.base.kept["check_refinements"] = refinements  # a fitted mesh is as fine by default
     reported = np.append(point.objective, point.values)
     where = f"On a mesh refined {'once' if refinements == 1 else 'twice'}"
     try:
-        true = np.array(reanalyse(model.functionals, model.phi, refinements=refinements))
+        true = np.array(reanalyse(model.functionals, design.functions, refinements=refinements))
     except SolveError as error:
         message = f"The result cannot be trusted. {where}, the design has no solution: {error}"
         return Check(np.nan, [np.nan] * len(point.values), False, refinements, message)
@@ -76,7 +77,7 @@ def check(model: Model, sizes: Sizes, point: Point, refinements: int) -> Check |
         return None
 
     # A value of zero has no share to be within, so it is measured by a tenth of a cell's motion.
-    floor = 0.1 * np.array([model.per_cell(f.gradient(model.phi).array) for f in model.functionals])
+    floor = 0.1 * np.array([model.per_cell(design.gradient(f)) for f in model.functionals])
     wrong = np.abs(true - reported) > _AGREEMENT * np.maximum(np.abs(reported), floor)
     missed = model.violation(model.sign * (true[1 + model.source] - model.bound))
     broken = missed > _BROKEN * np.maximum(np.abs(model.bound), floor[1 + model.source])

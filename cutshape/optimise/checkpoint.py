@@ -5,6 +5,8 @@ table with a row for each vertex, in no particular order. A row is a little-endi
 which identifies the vertex whatever the partition, and then a float64 for each name in the
 header's ``fields``. The checksum, in 16 hexadecimal digits, is the CRC-32 of the JSON line plus
 the sum of the table's 64-bit words.
+
+If the header has ``level_sets``, a field has a column for each: ``phi``, ``phi/1``, and so on.
 """
 
 import json
@@ -14,7 +16,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
@@ -24,6 +25,7 @@ from cutshape.geometry.level_set import level_set
 from cutshape.io.files import PathLike, write_in_parts
 from cutshape.io.incidence import mixed
 from cutshape.levelset.part import once
+from cutshape.optimise.design import Design
 from cutshape.parallel import anywhere, exchange, on_root, together
 from cutshape.quadrature.rules import Array
 
@@ -82,8 +84,42 @@ def load(path: Path, grid: Grid) -> tuple[dict[str, Any], dict[str, Array]]:
     return header, {name: grid.shared(values[:, i]) for i, name in enumerate(header["fields"])}
 
 
-def load_design(path: PathLike, mesh: Mesh) -> fem.Function:
+def save_design(
+    path: Path, design: Design, header: dict[str, Any], fields: dict[str, Array]
+) -> None:
+    """`save`, for fields of all the level sets of a design."""
+    columns = {
+        _column(name, k): part
+        for name, values in fields.items()
+        for k, part in enumerate(design.parts(values))
+    }
+    count = {"level_sets": len(design)} if len(design) > 1 else {}
+    save(path, design.base, header | count, columns)
+
+
+def load_for(path: Path, design: Design) -> tuple[dict[str, Any], dict[str, Array]]:
+    """The inverse of `save_design`."""
+    header, columns = load(path, design.base)
+    if (count := header.get("level_sets", 1)) != len(design):
+        raise InputError(
+            f"The checkpoint '{path}' is from a run with another number of level sets: {count}, "
+            f"not {len(design)}. To start a new problem from its design, use cutshape.load_design."
+        )
+    return header, {
+        name: design.joined([columns[_column(name, k)] for k in range(count)])
+        for name in columns
+        if "/" not in name
+    }
+
+
+def _column(field: str, level_set: int) -> str:
+    return f"{field}/{level_set}" if level_set else field
+
+
+def load_design(path: PathLike, mesh: Mesh) -> Any:
     """The level set that a run saved, to analyse or to start a new problem from. Collective.
+
+    A run with several level sets gives a list of them.
 
     Args:
         path: The run's output folder, or the checkpoint file in it.
@@ -94,8 +130,11 @@ def load_design(path: PathLike, mesh: Mesh) -> fem.Function:
     phi = level_set(mesh, lambda x: 0.0)
     file = Path(path).expanduser()
     file = mesh.comm.bcast(file / FILE_NAME if file.is_dir() else file)
-    phi.x.array[:] = load(file, Grid.of(phi.function_space))[1]["phi"]
-    return phi
+    header, columns = load(file, Grid.of(phi.function_space))
+    level_sets = [phi, *(level_set(mesh) for _ in range(1, header.get("level_sets", 1)))]
+    for k, function in enumerate(level_sets):
+        function.x.array[:] = columns[_column("phi", k)]
+    return level_sets if len(level_sets) > 1 else phi
 
 
 def _header(path: Path) -> tuple[dict[str, Any], int, int]:

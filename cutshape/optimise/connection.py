@@ -1,11 +1,12 @@
 """Keeping the connections that the solve sees the same as those of the shape. All collective."""
 
 import numpy as np
+from dolfinx import fem
 from numpy.typing import NDArray
 
 from cutshape.assembly.forms import unique
 from cutshape.geometry.grid import Grid
-from cutshape.geometry.pieces import joining, vertex_pieces
+from cutshape.geometry.pieces import Isolated, joining, vertex_pieces
 from cutshape.optimise.model import Model
 from cutshape.parallel import anywhere
 from cutshape.quadrature.rules import Array
@@ -43,7 +44,7 @@ def pinholes(model: Model, values: Array) -> Mask:
 
 def pockets(model: Model, before: Array) -> Mask:
     """The `pinholes` in phi that a move has pinched off a larger void."""
-    found = pinholes(model, model.phi.x.array)
+    found = pinholes(model, model.values)
     if not anywhere(model.comm, found):
         return found
     # A hole that only shrinks is no pocket.
@@ -56,7 +57,7 @@ def wear_threads(model: Model, speed: Array) -> None:
 
     Transport cannot remove such a thread: on its ridge the normal vanishes, and so the velocity.
     """
-    grid, values = model.grid, model.phi.x.array
+    grid, values = model.grid, model.values
     cells = grid.cells[: grid.num_cells]
     around = grid.summed(cells, values[cells].mean(axis=1, keepdims=True)) / grid.summed(cells)
     solid, void = (grid.around(sign * values > 0.5 * model.h) for sign in (-1, 1))
@@ -64,13 +65,13 @@ def wear_threads(model: Model, speed: Array) -> None:
     values[thin] = around[thin]
 
 
-def whole_contour(model: Model, field: Array, level: float) -> Array:
+def whole_contour(model: Model, field: Array, level: float | Array) -> Array:
     """The level set of a contour of a density, in which no grey member has parted.
 
     The level rises from near the void. Where that would open a crack, the solid stays.
     """
     grid, values = model.grid, np.zeros(0)
-    for height in np.linspace(min(_GREY, level), level, _LEVELS):
+    for height in np.linspace(np.minimum(_GREY, level), level, _LEVELS):
         before, values = values, (height - field) * model.h
         model.kept.clamp(values)
         if len(before):
@@ -83,14 +84,10 @@ def whole_contour(model: Model, field: Array, level: float) -> Array:
 
 def drop_islands(model: Model) -> None:
     """Remove the solid that floats in every problem, and loose specks that no cell fits in."""
-    values, grid = model.phi.x.array, model.grid
+    values, grid = model.values, model.grid
     marks = unique(mark for problem in model.problems for mark in problem._operator.isolated)
-    marks = [mark for mark in marks if mark.inside and mark.cut.phi is model.phi]
-    floating = np.full(len(values), bool(marks))
-    for mark in marks:
-        mark.cut._follow()
-        mark.refresh()
-        floating &= mark.floating
+    model.design.write()
+    floating = model.design.joined([_floating(marks, phi) for phi in model.design.functions])
     solid = values < 0
     pieces = vertex_pieces(grid, solid)
     if anywhere(model.comm, solid & ~grid.around(~solid)):
@@ -98,3 +95,14 @@ def drop_islands(model: Model) -> None:
     floating &= ~pieces.reaching(model.kept.solid & solid)
     floating &= ~pieces.reaching(model.shaping.copies(solid & ~floating) & solid)
     values[floating] = model.h[floating]
+
+
+def _floating(marks: list[Isolated], phi: fem.Function) -> Mask:
+    """The vertices inside one level set that every mark of that phase finds loose."""
+    marks = [mark for mark in marks if mark.inside and mark.cut.phi is phi]
+    floating = np.full(len(phi.x.array), bool(marks))
+    for mark in marks:
+        mark.cut._follow()
+        mark.refresh()
+        floating &= mark.floating
+    return floating

@@ -5,6 +5,8 @@ import ufl
 from dolfinx import fem
 from scipy.optimize import brentq
 
+from cutshape.geometry.grid import Grid
+from cutshape.optimise.design import Design
 from cutshape.optimise.model import Model
 from cutshape.parallel import total
 from cutshape.quadrature.rules import Array
@@ -22,14 +24,15 @@ class Filter:
 
     Args:
         model: The problem.
-        length: At each vertex.
+        length: At each vertex of the mesh.
 
     Attributes:
         leak: That of the rules of shape, which follow the filter.
     """
 
     def __init__(self, model: Model, length: Array) -> None:
-        V, self._kept, self._grid = model.phi.function_space, model.kept, model.grid
+        self._design, self._kept, self._grid = model.design, model.kept, model.grid
+        V = model.design.functions[0].function_space
         self._shaping, self.leak = model.shaping, 0.0
         u, v, reach = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
         reach.x.array[:] = length
@@ -60,18 +63,24 @@ class Filter:
 
     @timed("filter", nested=False)
     def _solve(self, load: Array) -> Array:
-        solver = self._operator.solver()
-        with tolerance_of(1e-10):
-            values = solver.solve(solver.system.restrict(load), "the filter", None, False)
-        return self._grid.shared(solver.system.expand(values))
+        solver, design, fields = self._operator.solver(), self._design, []
+        for part in design.parts(load):
+            with tolerance_of(1e-10):
+                values = solver.solve(solver.system.restrict(part), "the filter", None, False)
+            fields.append(design.base.shared(solver.system.expand(values)))
+        return design.joined(fields)
 
 
-def level_of(model: Model, field: Array, volume: float) -> float:
-    """The level of the contour of a field that holds about the given volume. Collective.
+def levels_of(design: Design, field: Array, volumes: Array) -> float | Array:
+    """At each vertex, the level of the contour that gives its density about a given volume."""
+    pairs = zip(design.parts(field), volumes, strict=True)
+    levels: float | Array = design.spread([_level(design.base, *pair) for pair in pairs])
+    return levels
 
-    Each vertex counts by how far it is inside, so that no cut is needed.
-    """
-    grid, owned = model.grid, slice(model.grid.num_vertices)
+
+def _level(grid: Grid, field: Array, volume: float) -> float:
+    """Each vertex counts by how far it is inside, so that no cut is needed. Collective."""
+    owned = slice(grid.num_vertices)
     cells = grid.cells[: grid.num_cells]
     rise = grid.summed(cells, np.ptp(field[cells], axis=1)[:, None]) / grid.summed(cells)
 

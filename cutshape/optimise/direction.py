@@ -65,7 +65,7 @@ class Direction:
         self.per_cell = sizes[self._rows]
         self._weight = (np.abs(gradients) / sizes[:, None]).sum(axis=0) * model.h
         self._near = self._weight > 0
-        self._volume, self._growth = model.volume.value(), model.volume.gradient(model.phi).array
+        self._volume, self._growth = model.volume.value(), model.volume.gradient()
 
     def restoring(self, excess: Array) -> Array:
         """The shortest shift that takes an excess off each row."""

@@ -4,25 +4,24 @@ import warnings
 from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize import brentq
 
 from cutshape.errors import SolveError
+from cutshape.optimise import amounts
 from cutshape.optimise.acceptance import ADRIFT
 from cutshape.optimise.connection import drop_islands, pinholes, undo_cracks, whole_contour
-from cutshape.optimise.density import level_of
+from cutshape.optimise.density import levels_of
 from cutshape.optimise.layout import Layout
 from cutshape.optimise.method import Method
 from cutshape.optimise.model import Model, Point
 from cutshape.optimise.removal import close_gaps
 from cutshape.optimise.sizes import Sizes
 from cutshape.parallel import largest
+from cutshape.quadrature.rules import Array
 
 _WIDER = (1.0, 1.05, 1.12, 1.25, 1.6, 2.5)
 """The volumes of the contours to try, over that of the density."""
 _GENEROUS = 1.25
 """The widest to try for the sake of a bound. The sharp stage does better from there."""
-_OFFSET = 0.3
-"""How far, in cells, a contour may be moved to meet a volume."""
 
 
 def contour(
@@ -40,9 +39,10 @@ def contour(
     free = density.phi[~model.kept.any]
     if largest(model.comm, free) + largest(model.comm, 1 - free) < 1.1:
         return None
-    found, volume = None, layout.volume(density)
+    found, volumes = None, layout.volumes(density)
     for share in _WIDER:
-        model.set(whole_contour(model, density.phi, level_of(model, density.phi, share * volume)))
+        levels = levels_of(model.design, density.phi, share * volumes)
+        model.set(whole_contour(model, density.phi, levels))
         _mend(model, sizes, method)
         if share == 1:
             _meet_volume(model)
@@ -76,30 +76,27 @@ def _spoilt(model: Model, density: Point, first: Point) -> bool:
 def _mend(model: Model, sizes: Sizes, method: Method) -> None:
     """Make phi a distance, less the gaps, holes and islands that the mesh cannot resolve."""
     method._prepare(model)
-    before = model.phi.x.array.copy()
+    before = model.values.copy()
     close_gaps(model, sizes.limits(before))
-    undo_cracks(model.grid, model.phi.x.array, before)
-    filled = pinholes(model, model.phi.x.array)
-    model.phi.x.array[filled] = -model.h[filled] / 2
+    undo_cracks(model.grid, model.values, before)
+    filled = pinholes(model, model.values)
+    model.values[filled] = -model.h[filled] / 2
     drop_islands(model)
     method._prepare(model)
 
 
 def _meet_volume(model: Model) -> None:
-    """Offset phi to meet the first constraint that is missed and needs no solve."""
-    start = model.phi.x.array.copy()
+    """Offset each level set to meet the constraints that need no solve."""
+    start = model.values.copy()
 
-    def excess(offset: float, row: int) -> float:
-        model.set(start + offset * model.h)
-        model.kept.clamp(model.phi.x.array)
-        undo_cracks(model.grid, model.phi.x.array, start)
-        return float(model.excess(np.array([row]))[0])
+    def excess(*offsets: float) -> Array:
+        model.set(start + model.design.spread(offsets) * model.h)
+        model.kept.clamp(model.values)
+        undo_cracks(model.grid, model.values, start)
+        return model.excess(np.flatnonzero(model.cheap))
 
-    for row in map(int, np.flatnonzero(model.cheap)):
-        missed = model.equality[row] or excess(0, row) > 0
-        if missed and excess(-_OFFSET, row) * excess(_OFFSET, row) < 0:
-            root = brentq(excess, -_OFFSET, _OFFSET, (row,), xtol=1e-10)
-            if excess(root + 1e-9, row) > 0:  # end on the side where a bound holds
-                excess(root - 1e-9, row)
-            return
-    model.set(start)
+    offsets = amounts.offsets(excess, model.equality[model.cheap], len(model.design))
+    if offsets is None:
+        model.set(start)
+    else:
+        excess(*offsets)

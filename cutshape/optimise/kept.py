@@ -1,5 +1,6 @@
 """Regions that stay solid or stay void."""
 
+from collections.abc import Mapping
 from copy import copy
 from typing import Any
 
@@ -14,6 +15,7 @@ from cutshape.geometry.level_set import at_vertices
 from cutshape.geometry.regions import Region, regions_in
 from cutshape.geometry.shape import Shape
 from cutshape.levelset.samples import Cloud, Surface
+from cutshape.optimise.design import Design
 from cutshape.parallel import anywhere, total
 from cutshape.quadrature.rules import Array
 
@@ -38,6 +40,16 @@ class Kept:
                 f"vertices, such as {np.round(max(examples)[0], 6).tolist()}. "
                 "Leave a cell between them."
             )
+
+    @classmethod
+    def of(cls, design: Design, solid: Any, void: Any) -> "Kept":
+        """Regions for every level set, or dictionaries that give some level sets their own."""
+        regions = _for_each(design, solid, "keep_solid"), _for_each(design, void, "keep_void")
+        each = [cls(design.base, *pair) for pair in zip(*regions, strict=True)]
+        result = copy(each[0])
+        for name in vars(result):
+            setattr(result, name, design.joined([getattr(kept, name) for kept in each]))
+        return result
 
     def _keep(self, grid: Grid, solid: Mask, void: Mask, floor: Any, ceiling: Any) -> None:
         self.solid, self.void, self.any = solid, void, solid | void
@@ -93,6 +105,14 @@ class Kept:
     def clamp(self, values: Array) -> None:
         """Bring a level set within its bounds, in place."""
         np.clip(values, self._floor, self._ceiling, out=values)
+
+
+def _for_each(design: Design, given: Any, what: str) -> list[Any]:
+    if not isinstance(given, Mapping):
+        return [given] * len(design)
+    if not all(any(key is phi for phi in design.functions) for key in given):
+        raise InputError(f"The keys of {what} must be level sets that the Optimiser was given.")
+    return [given.get(phi) for phi in design.functions]
 
 
 def _marked(grid: Grid, region: Any, what: str) -> Mask:

@@ -5,13 +5,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import ufl
-from scipy.optimize import brentq
 
 from cutshape.assembly.assemble import assemble_scalar
 from cutshape.errors import SolveError
-from cutshape.optimise import asymptotes
+from cutshape.optimise import amounts, asymptotes
 from cutshape.optimise.acceptance import GROW, SHRINK
-from cutshape.optimise.density import Filter, level_of
+from cutshape.optimise.density import Filter, levels_of
+from cutshape.optimise.design import Design
 from cutshape.optimise.method import Outcome, State
 from cutshape.optimise.model import Model, Point
 from cutshape.optimise.sizes import Sizes
@@ -53,8 +53,6 @@ _NOISE = 3e-3
 """The loss that a step may bring, on the same scale."""
 _SHORT, _LONG = 3, 10
 """How many steps show that a smooth history is level, and how many that a noisy one is."""
-_UNIFORM = 0.7
-"""The first density, if no volume is asked for."""
 
 
 @dataclass
@@ -86,21 +84,21 @@ class Layout:
     name = "layout"
 
     def __init__(self, sharp: Model, sizes: Sizes) -> None:
-        self._sharp, self._relaxation = sharp, Relaxation(sharp.phi)
+        self._relaxation = Relaxation(sharp.design.functions)
         objective, *others = self._relaxation.functionals(sharp.functionals)
         pairs = zip(sharp.constraints, others, strict=True)
         constraints = [replace(constraint, functional=relaxed) for constraint, relaxed in pairs]
-        self.model = Model(
-            objective, self._relaxation.field, constraints, sharp.kept, sharp.shaping, sharp.effort
-        )
+        fields = Design(self._relaxation.fields, sharp.grid)
+        self.model = Model(objective, fields, constraints, sharp.kept, sharp.shaping, sharp.effort)
         delicate = sizes.peaks or self._relaxation.mixed
         self._schedule = _DELICATE if delicate else _PLANE if sharp.grid.dim == 2 else _SPACE
         if sharp.shaping.directed:
             self._schedule = replace(_DIRECTED, length=self._schedule.length)
         thickness, gap = sizes.asked  # a gap leaves members free to be thin, so it counts less
-        length = np.maximum(self._schedule.length * sharp.h, max(thickness / 4, gap / 6))
+        h = sharp.design.base.spacing
+        length = np.maximum(self._schedule.length * h, max(thickness / 4, gap / 6))
         self._filter = Filter(sharp, length)
-        self._volume = self._relaxation.density * ufl.dx(degree=1)
+        self._volumes = [density * ufl.dx(degree=1) for density in self._relaxation.densities]
         self.state = Densities()
 
     def begin(self) -> None:
@@ -108,20 +106,16 @@ class Layout:
         model, kept = self.model, self.model.kept
         self._set_level(0)
 
-        def uniform(density: float) -> Array:
-            return np.where(kept.any, kept.solid, density)
+        def uniform(*densities: float) -> Array:
+            return np.where(kept.any, kept.solid, model.design.spread(densities))
 
-        def excess(density: float, row: int) -> float:
-            model.set(self._filter(uniform(density)))
-            return float(model.excess(np.array([row]))[0])
+        def excess(*densities: float) -> Array:
+            model.set(self._filter(uniform(*densities)))
+            return model.excess(np.flatnonzero(model.cheap))
 
-        meeting = [
-            brentq(excess, 0.01, 1, (row,), xtol=1e-12)
-            for row in map(int, np.flatnonzero(model.cheap))
-            if excess(0.01, row) * excess(1, row) < 0
-            and (model.equality[row] or excess(1, row) > 0)
-        ]
-        variables = uniform(min(meeting, default=_UNIFORM))
+        variables = uniform(
+            *amounts.uniform(excess, model.equality[model.cheap], len(model.design))
+        )
         reach = np.full_like(variables, asymptotes.FIRST_REACH)
         self.state = Densities(variables=variables, change=0 * variables, reach=reach)
 
@@ -143,16 +137,16 @@ class Layout:
         """The problem has changed, so the last steps say nothing of its progress."""
         self.state.values = []
 
-    def volume(self, point: Point) -> float:
-        """That of a density."""
+    def volumes(self, point: Point) -> Array:
+        """That of each density."""
         self.model.set(point.phi)
-        return assemble_scalar(self._volume)
+        return np.array([*map(assemble_scalar, self._volumes)])
 
     def design(self, point: Point) -> Array:
         """The level set of the contour, with no leak in the rules."""
         field, kept, shaping = point.phi, self.model.kept, self.model.shaping
         field = shaping.density(field, kept.solid, kept.void, 0.0)[0] if shaping.directed else field
-        values = (level_of(self._sharp, field, self.volume(point)) - field) * self.model.h
+        values = (levels_of(self.model.design, field, self.volumes(point)) - field) * self.model.h
         kept.clamp(values)
         shaping.contour(values)
         kept.clamp(values)

@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from cutshape.errors import InputError
+from cutshape.optimise.design import vector
 from cutshape.optimise.model import Model, Point
 from cutshape.optimise.sizes import Sizes
 from cutshape.quadrature.rules import Array
@@ -69,27 +70,35 @@ class Method:
     def _prepare(self, model: Model) -> None:
         """Turn the user's start into the first design."""
         self._mend(model)
-        model.shaping.impose(model.phi.x.array, lambda: self._mend(model))
+        model.shaping.impose(model.values, lambda: self._mend(model))
 
     def _mend(self, model: Model) -> None:
         """Make phi a distance that keeps the kept regions."""
-        values = model.phi.x.array
-        self.reinitialisation(model.phi)
+        values = model.values
+        self._reinitialise(model)
         signs = values < 0
         model.kept.clamp(values)
         if model.comm.allreduce(int((signs != (values < 0)).any())):
-            self.reinitialisation(model.phi)
+            self._reinitialise(model)
             model.kept.clamp(values)
+
+    def _reinitialise(self, model: Model) -> None:
+        model.design.each(self.reinitialisation)
 
     def _move(self, model: Model, start: Array, shift: Array) -> None:
         """Move the interface of ``start`` outwards by the nodal distances ``shift``."""
+
+        def move(phi: fem.Function, own: Array) -> None:
+            self.motion(phi, fem.Function(phi.function_space, vector(phi, own)), 1.0)
+
         model.set(start)
-        self.motion(model.phi, fem.Function(model.phi.function_space, model.vector(shift)), 1.0)
+        model.design.each(move, shift)
 
     def _speed(self, model: Model, gradient: Array) -> Array:
-        speed = self.extension(model.phi, model.vector(gradient), model.kept.any)
-        values: Array = speed.x.array.copy()
-        return values
+        def speed(phi: fem.Function, own: Array, kept: Array) -> Array:
+            return np.array(self.extension(phi, vector(phi, own), kept).x.array)
+
+        return model.design.joined(model.design.each(speed, gradient, model.kept.any))
 
     def _advance(self, model: Model, sizes: Sizes, point: Point, state: Any) -> Outcome:
         """Take one step from a design whose states are solved, and update ``state``."""

@@ -7,15 +7,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from dolfinx import fem, la
+from dolfinx import fem
 from numpy.typing import NDArray
 
-from cutshape.assembly.assemble import new_vector
 from cutshape.assembly.forms import cuts_of, unique
 from cutshape.derivatives.functional import Functional
 from cutshape.geometry.cut import Cut
-from cutshape.levelset.part import grid_of
 from cutshape.optimise.constraint import Constraint
+from cutshape.optimise.design import Design, vector
 from cutshape.optimise.kept import Kept
 from cutshape.optimise.terms import Terms
 from cutshape.quadrature.rules import Array
@@ -52,6 +51,24 @@ class Effort:
     krylov: int = 0
 
 
+class Total:
+    """The sum of a functional for each level set. Collective."""
+
+    def __init__(self, design: Design, functionals: Sequence[Functional]) -> None:
+        self._design, self._functionals = design, functionals
+
+    def value(self) -> float:
+        """Its value."""
+        self._design.write()
+        return sum(functional.value() for functional in self._functionals)
+
+    def gradient(self) -> Array:
+        """Its gradient."""
+        self._design.write()
+        pairs = zip(self._functionals, self._design.functions, strict=True)
+        return self._design.joined([functional.gradient(phi).array for functional, phi in pairs])
+
+
 class Model:
     """The objective and the constraints as functions of the nodal values of phi.
 
@@ -59,20 +76,21 @@ class Model:
     each of its `Terms`. Every method is collective.
 
     Attributes:
+        values: Those nodal values. What changes them in place need do nothing more.
         terms: How many terms the objective has. They come before the rows in a list of both.
     """
 
     def __init__(
         self,
         objective: Functional,
-        phi: fem.Function,
+        design: Design,
         constraints: Sequence[Constraint],
         kept: Kept,
         shaping: Shaping,
         effort: Effort,
     ) -> None:
-        self.objective, self.phi, self.constraints = objective, phi, list(constraints)
-        self.grid = grid_of(phi)
+        self.objective, self.design, self.constraints = objective, design, list(constraints)
+        self.grid, self.values = design.grid, design.values
         self.comm = self.grid.comm
         self.kept, self.shaping, self.effort = kept, shaping, effort
         self.names = [c.name or f"constraint_{i}" for i, c in enumerate(constraints)]
@@ -98,35 +116,48 @@ class Model:
         return self.grid.spacing
 
     @cached_property
-    def cut(self) -> Cut:
-        """The cut of phi."""
+    def cuts(self) -> list[Cut]:
+        """The cut of each level set."""
         cuts = [cut for form in self._forms if not form.empty() for cut in cuts_of(form)]
-        return next((cut for cut in cuts if cut.phi is self.phi), None) or Cut(self.phi)
+        return [
+            next((cut for cut in cuts if cut.phi is phi), None) or Cut(phi)
+            for phi in self.design.functions
+        ]
+
+    def cut_cells(self) -> NDArray[np.int32]:
+        """The vertices of each owned cut cell."""
+        self.design.write()
+        cells, numbers = self.design.base.cells, np.arange(len(self.values), dtype=np.int32)
+        pairs = zip(self.design.parts(numbers), self.cuts, strict=True)
+        return np.vstack([places[cells[cut.cut_cells]] for places, cut in pairs])
 
     @cached_property
-    def volume(self) -> Functional:
+    def volume(self) -> Total:
         """The volume of the solid."""
-        return Functional(1 * self.cut.inside.dx)
+        return Total(self.design, [Functional(1 * cut.inside.dx) for cut in self.cuts])
 
     @cached_property
-    def perimeter(self) -> Functional:
+    def perimeter(self) -> Total:
         """The size of the interface, weighted by the local cell size."""
-        spacing = fem.Function(self.phi.function_space, self.vector(self.h))
-        return Functional(spacing * self.cut.dGamma(degree=0))
+        phi = self.design.functions[0]
+        spacing = fem.Function(phi.function_space, vector(phi, self.design.base.spacing))
+        return Total(self.design, [Functional(spacing * cut.dGamma(degree=0)) for cut in self.cuts])
 
     def set(self, values: Array) -> None:
         """Put nodal values into phi."""
-        self.phi.x.array[:] = values
+        self.values[:] = values
+        self.design.write()
 
     def evaluate(self) -> Point:
         """Solve for the current phi."""
+        self.design.write()
         self.effort.evaluations += 1
         with self._counting():
             objective, terms = self._goal.evaluate()
             found = [bounded.evaluate() for bounded in self._bounded]
         self._inputs.remember()
         return Point(
-            self.phi.x.array.copy(),
+            self.values.copy(),
             objective,
             terms,
             np.array([value for value, _ in found]),
@@ -177,6 +208,7 @@ class Model:
 
     def excess(self, rows: NDArray[np.intp]) -> Array:
         """The excess of some rows for the current phi."""
+        self.design.write()
         result = np.zeros(len(self.source))
         for i in np.unique(self.source[rows]):
             result[self.source == i] = self._bounded[i].evaluate()[1]
@@ -184,8 +216,9 @@ class Model:
 
     def gradients(self) -> Array:
         """Those of the objective's terms and then of each row, shape (terms + rows, vertices)."""
+        self.design.write()
         with self._counting():
-            return np.vstack([t.gradients(self.phi) for t in (self._goal, *self._bounded)])
+            return np.vstack([t.gradients(self.design) for t in (self._goal, *self._bounded)])
 
     def products(self, left: Array, right: Array) -> Any:
         """Inner products over the vertices, which run along the last axis of each array."""
@@ -203,12 +236,6 @@ class Model:
     def per_cell(self, gradients: Array) -> Array:
         """How much each functional can change if the interface moves by one cell."""
         return np.asarray(self.products(np.abs(gradients), self.h))
-
-    def vector(self, values: Array) -> la.Vector:
-        """Nodal values as a vector."""
-        vector = new_vector(self.phi.function_space)
-        vector.array[:] = values
-        return vector
 
     @contextmanager
     def _counting(self) -> Iterator[None]:

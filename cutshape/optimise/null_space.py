@@ -107,7 +107,7 @@ class _Search:
         k, shares = model.terms, _shares(weights, point)
         scale = float(shares @ per_cell[:k])
         tension = method.smoothing * scale / (model.perimeter.value() or np.inf)
-        gradients[:k] += tension * model.perimeter.gradient(model.phi).array
+        gradients[:k] += tension * model.perimeter.gradient()
         # Weighting by h makes the speed in cells per step the same on coarse and fine cells.
         room = np.where(self._pressure < 0, limits.room[0], limits.room[1])
         free = np.clip(room / (0.1 * model.h), 0, 1)
@@ -207,7 +207,7 @@ class _Search:
 
     def _stop(self, outcome: Outcome, reason: str, converged: bool) -> Outcome:
         """End the stage. A rule that the design in phi breaks is the likelier reason."""
-        if broken := self._sizes.broken(self._model.phi.x.array):
+        if broken := self._sizes.broken(self._model.values):
             reason, converged = f"{broken}; the constraints may leave too little room for it", False
         return replace(outcome, reason=reason, converged=converged)
 

@@ -15,10 +15,10 @@ from cutshape import timing
 from cutshape.derivatives.functional import Functional
 from cutshape.errors import InputError
 from cutshape.io.files import PathLike
-from cutshape.levelset.part import grid_of
 from cutshape.manufacturing import Rule
 from cutshape.optimise import check as checks
 from cutshape.optimise.constraint import Constraint
+from cutshape.optimise.design import Design, listed_level_sets
 from cutshape.optimise.history import (
     COLUMNS,
     Iteration,
@@ -37,7 +37,7 @@ from cutshape.optimise.refusals import check_dependence, listed_rules
 from cutshape.optimise.sizes import Sizes
 from cutshape.optimise.stages import Stages
 from cutshape.parallel import one_thread
-from cutshape.shaping.shaping import Shaping
+from cutshape.shaping.stacked import shaping_of
 from cutshape.solve.solver import tolerance_of
 
 _TOLERANCE = 1e-7
@@ -56,10 +56,12 @@ class Optimiser:
 
     Args:
         objective: What to minimise.
-        phi: The start, and then the design. The solid is where it is negative.
+        phi: The start, and then the design. The solid is where it is negative. A list of level
+            sets is optimised together.
         constraints: Any number of `Constraint`.
         keep_solid: What stays solid: a shape, a region, a marker ``f(x)``, a list of those, or
-            local cell indices.
+            local cell indices. Every level set stays negative there, unless a dictionary gives
+            each its own region.
         keep_void: Likewise, what stays void.
         rules: Rules from `cutshape.manufacturing`.
         method: That of the sharp stage: `NullSpace` (the default) or `AugmentedLagrangian`.
@@ -76,7 +78,7 @@ class Optimiser:
     def __init__(
         self,
         objective: Functional,
-        phi: fem.Function,
+        phi: fem.Function | Sequence[fem.Function],
         *,
         constraints: Sequence[Constraint] = (),
         keep_solid: Any = None,
@@ -105,13 +107,10 @@ class Optimiser:
         for name, value in (("layout", layout), ("check", check)):
             if not isinstance(value, bool | np.bool_ | None):
                 raise InputError(f"{name} is True, False or None, not {value!r}.")
-        grid, rules = grid_of(phi), listed_rules(rules)
-        kept = Kept(grid, keep_solid, keep_void)
-        self._model = model = Model(objective, phi, listed, kept, Shaping(grid, rules), Effort())
-        for name, functional in zip(
-            ["The objective", *model.names], model.functionals, strict=True
-        ):
-            check_dependence(name, functional, phi)
+        design, rules = Design.of(listed_level_sets(phi)), listed_rules(rules)
+        kept, shaping = Kept.of(design, keep_solid, keep_void), shaping_of(design.grid, rules)
+        self._model = model = Model(objective, design, listed, kept, shaping, Effort())
+        check_dependence(model)
         sizes = Sizes(model, rules)
         if any(sizes.asked) and not method._keeps_sizes:
             raise InputError("The paper's recipe keeps no least size. Use NullSpace for that.")
@@ -231,7 +230,7 @@ class Optimiser:
             lost = checks.lost_load(model, self._tractions) if solved else ""
             flaw = lost
             if position.stop.converged and not lost:
-                flaw = checks.unsupported(point) or model.shaping.broken(model.phi.x.array)
+                flaw = checks.unsupported(point) or model.shaping.broken(model.values)
             converged = position.stop.converged and not flaw
             if self._output is not None:
                 with timing.timed("output", nested=False):
@@ -264,7 +263,8 @@ class Optimiser:
     def _working(self) -> Iterator[None]:
         """Time a piece of work, and leave the last accepted design in phi if it fails."""
         self._started, before = time.perf_counter(), Counter(timing.seconds)
-        start = self._model.phi.x.array.copy()
+        self._model.design.read()
+        start = self._model.values.copy()
         try:
             with one_thread(self._model.comm), tolerance_of(_TOLERANCE), timing.timed("other"):
                 yield

@@ -34,9 +34,10 @@ class Output:
         self.folder, self._model = Path(folder).expanduser(), model
         self.checkpoint = self.folder / checkpoint.FILE_NAME
         self._frames: dict[int, str] = {}
+        phi = model.design.functions[0]
         forms = (form for i in model.objective._integrals for form in i.forms if not form.empty())
-        cuts = [cut for form in forms for cut in cuts_of(form) if cut.phi is model.phi]
-        self._phase = (cuts[0] if cuts else Cut(model.phi)).inside
+        cuts = [cut for form in forms for cut in cuts_of(form) if cut.phi is phi]
+        self._phase = (cuts[0] if cuts else Cut(phi)).inside
 
     def _on_root(self, work: Any) -> Any:
         return on_root(self._model.comm, f"Writing to '{self.folder}'", work, InputError)

@@ -56,14 +56,16 @@ class Position:
             "stop": {"reason": self.stop.reason, "converged": self.stop.converged},
             "frames": list(output.frames.items()),
         } | stored(self.history)
-        checkpoint.save(output.checkpoint, model.grid, header, {"phi": self.design} | fields)
+        checkpoint.save_design(
+            output.checkpoint, model.design, header, {"phi": self.design} | fields
+        )
         output.table(self.history)
 
     @classmethod
     def load(cls, stages: Stages, output: Output) -> tuple[Self, list[str]]:
         """The saved position, solved for again, and a line for each thing that has changed."""
         model = stages.model
-        header, fields = checkpoint.load(output.checkpoint, model.grid)
+        header, fields = checkpoint.load_for(output.checkpoint, model.design)
         history = restored(header)
         instead = "To start a new problem from its design, use cutshape.load_design."
         other = f"The checkpoint '{output.checkpoint}' is from a run with"
@@ -86,4 +88,4 @@ class Position:
         stop = header["stop"] if header["stop"]["converged"] and not news else {}
         output.frames = dict(header["frames"])
         output.table(history)
-        return cls(stage, point, model.phi.x.array.copy(), history, Outcome(None, **stop)), news
+        return cls(stage, point, model.values.copy(), history, Outcome(None, **stop)), news

@@ -13,8 +13,11 @@ from cutshape.derivatives.functional import Functional
 from cutshape.errors import InputError
 from cutshape.geometry.grid import Grid
 from cutshape.levelset.part import grid_of
+from cutshape.optimise.design import listed_level_sets
 from cutshape.parallel import together
 from cutshape.rewrite.refinement import Refinement
+
+type LevelSets = fem.Function | Sequence[fem.Function]
 
 _BYTES_PER_CELL = {2: 400, 3: 500}
 """Less than any re-analysis needs for each cell of the finest mesh."""
@@ -23,7 +26,7 @@ _BYTES_PER_CELL = {2: 400, 3: 500}
 @overload
 def reanalyse(
     build: Functional | Callable[..., Functional],
-    phi: fem.Function,
+    phi: LevelSets,
     *,
     refinements: int = 2,
     tags: Sequence[mesh.MeshTags] = (),
@@ -32,12 +35,12 @@ def reanalyse(
 
 @overload
 def reanalyse(
-    build: Sequence[Functional], phi: fem.Function, *, refinements: int = 2
+    build: Sequence[Functional], phi: LevelSets, *, refinements: int = 2
 ) -> list[float]: ...
 
 
 def reanalyse(
-    build: Any, phi: fem.Function, *, refinements: int = 2, tags: Sequence[mesh.MeshTags] = ()
+    build: Any, phi: LevelSets, *, refinements: int = 2, tags: Sequence[mesh.MeshTags] = ()
 ) -> float | list[float]:
     """Evaluate the very same shape on a uniformly refined mesh. Collective.
 
@@ -47,11 +50,12 @@ def reanalyse(
         build: A functional, or a list of them, for which a list of values is returned. Their
             problems move to the finer mesh, with their data interpolated. Or a function that
             takes a level set, then the ``tags``, and sets a functional up on that mesh.
-        phi: The design.
+        phi: The design: a level set, or a list of them.
         refinements: How many times to halve every edge.
         tags: Cell or facet tags to carry over to the refined mesh, for a function.
     """
-    grid = grid_of(phi)
+    level_sets = listed_level_sets(phi)
+    grid = grid_of(level_sets[0])
     if not isinstance(refinements, int | np.integer) or refinements < 0:
         raise InputError(f"refinements is a whole number from 0, not {refinements!r}.")
     _check_size(grid, int(refinements))
@@ -67,20 +71,25 @@ def reanalyse(
                 "reanalyse takes a Functional, a list of them, or a function that builds one, "
                 f"not {type(functional).__name__}."
             )
-        functional._depending_on(phi)
+        _check_dependence(functional, level_sets)
 
     for _ in range(refinements):
-        refinement = Refinement(grid_of(phi))
-        phi, functionals = refinement.function(phi), refinement.functionals(functionals)
+        refinement = Refinement(grid_of(level_sets[0]))
+        level_sets = [*map(refinement.function, level_sets)]
+        functionals = refinement.functionals(functionals)
         carried = [refinement.tags(t) for t in carried]
     if callable(build):
-        functionals = [build(phi, *carried)]
+        functionals = [build(level_sets if isinstance(phi, Sequence) else level_sets[0], *carried)]
         if not isinstance(functionals[0], Functional):
             kind = type(functionals[0]).__name__
             raise InputError(f"build must return a Functional, not {kind}.")
-        functionals[0]._depending_on(phi)
+        _check_dependence(functionals[0], level_sets)
     values = [functional.value() for functional in functionals]
     return values if isinstance(build, Sequence) else values[0]
+
+
+def _check_dependence(functional: Functional, level_sets: list[fem.Function]) -> None:
+    functional._depending_on(next(filter(functional._reading, level_sets), level_sets[0]))
 
 
 def _check_size(grid: Grid, refinements: int) -> None:

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
 
 from cutshape.assembly.forms import unmoved
 from cutshape.derivatives.functional import Functional
@@ -31,15 +30,29 @@ def listed_rules(rules: Any) -> list[Rule]:
     return listed
 
 
-def check_dependence(name: str, functional: Functional, phi: fem.Function) -> None:
-    """Refuse a functional that the design cannot change, and point out forgotten problems."""
-    forgotten = [text for i in functional._integrals for text in i.doubts.forgotten(phi, name)]
-    try:
-        functional._depending_on(phi)
-    except InputError as error:
-        raise InputError(next(iter(forgotten), f"{name} cannot be used. {error}")) from None
-    for integral in functional._integrals:
-        integral.doubts.of_problems(phi, name)
+def check_dependence(model: Model) -> None:
+    """Refuse a functional that the design cannot change, and a level set that changes none.
+
+    Also point out forgotten problems.
+    """
+    level_sets = model.design.functions
+    for name, functional in zip(["The objective", *model.names], model.functionals, strict=True):
+        integrals = functional._integrals
+        for phi in level_sets:
+            forgotten = [text for i in integrals for text in i.doubts.forgotten(phi, name)]
+            try:
+                if functional._reading(phi) or not any(map(functional._reading, level_sets)):
+                    functional._depending_on(phi)
+            except InputError as error:
+                raise InputError(next(iter(forgotten), f"{name} cannot be used. {error}")) from None
+            for integral in integrals:
+                integral.doubts.of_problems(phi, name)
+    for k, phi in enumerate(level_sets):
+        if not any(functional._reading(phi) for functional in model.functionals):
+            raise InputError(
+                f"Neither the objective nor a constraint depends on level set {k} of the list. "
+                "Pass the very functions that the cuts were made with."
+            )
 
 
 def out_of_reach(model: Model, kept: Kept, least: float = 0.0) -> str:
@@ -50,11 +63,12 @@ def out_of_reach(model: Model, kept: Kept, least: float = 0.0) -> str:
         kept: The kept regions.
         least: A volume that the solid cannot go below.
     """
-    start = model.phi.x.array.copy()
+    start = model.values.copy()
     extremes = np.where(kept.solid, -1e-30, 1.0), np.where(kept.void, 1e-30, -1.0)
     for name, constraint in zip(model.names, model.constraints, strict=True):
         functional, ends, volumes = constraint.functional, [], []
-        if not _is_volume(functional):
+        read = sum(bool(functional._reading(phi)) for phi in model.design.functions)
+        if read > 1 or not _is_volume(functional):
             continue
         try:
             for values in extremes:

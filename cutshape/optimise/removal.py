@@ -81,7 +81,7 @@ def close_gaps(model: Model, limits: Limits) -> None:
     """Fill the gaps and holes in phi that are under half their least size."""
     void = limits.void
     narrow = void.surface.nodal(void.member & (-2 * void.room > void.width)) > 0.25
-    Removal(limits, narrow, np.ones_like(model.h), False).apply(model.phi.x.array)
+    Removal(limits, narrow, np.ones_like(model.h), False).apply(model.values)
 
 
 @dataclass

@@ -38,7 +38,7 @@ class Sensitivity:
     def __init__(
         self, model: Model, gradients: Array, extend: Callable[[Array], Array], blend: float
     ) -> None:
-        area = np.abs(model.volume.gradient(model.phi).array)
+        area = np.abs(model.volume.gradient())
         with tolerance_of(1e-3):
             around = np.abs(extend(model.h * area)) + 1e-3
 
@@ -48,7 +48,7 @@ class Sensitivity:
 
         self.gradients, self.per_cell = gradients.copy(), model.per_cell(gradients)
         self.mobility = np.ones_like(area)
-        interface = model.products(area, area > 0) or 1.0
+        interface = model.products(area, np.sign(area)) or 1.0
         for row in np.flatnonzero(~np.append([False] * model.terms, model.cheap)):
             averaged = density(gradients[row])
             raw, self.per_cell[row] = self.per_cell[row], model.per_cell(averaged * area)

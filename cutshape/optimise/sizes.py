@@ -57,8 +57,8 @@ class Sizes:
     """
 
     def __init__(self, model: Model, given: Sequence[Rule]) -> None:
-        self.grid = grid = model.grid
-        self._shaping = model.shaping
+        self.grid, grid = model.grid, model.design.base
+        self._shaping, self._design = model.shaping, model.design
         rules = [rule for rule in given if isinstance(rule, MinThickness | MinGap)]
         finest = grid.comm.allreduce(grid.spacing.min(initial=np.inf), op=MPI.MIN)
         extent = np.ptp(grid.box, axis=0)
@@ -111,7 +111,7 @@ class Sizes:
             found = zip(phase.width[short].tolist(), phase.middle[short].tolist(), strict=True)
             width, where = min(comm.allgather(min(found, default=(np.inf, []))))
             if where:
-                place = ", ".join(f"{x:.4g}" for x in where)
+                place = ", ".join(f"{x:.4g}" for x in self._design.original(where))
                 return f"{what} at ({place}) is {width:.3g} across, against {rule(size)}"
         return ""
 

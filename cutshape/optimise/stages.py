@@ -13,7 +13,6 @@ from cutshape.optimise.sizes import Sizes
 from cutshape.parallel import anywhere
 from cutshape.quadrature.rules import Array
 from cutshape.rewrite.relaxation import NoRelaxation
-from cutshape.shaping import regions
 
 _BACKING = 1.8
 """How deep, in cells, kept solid on the boundary is made: two layers of a regular mesh."""
@@ -55,8 +54,8 @@ class Stages:
         self.model, self.sizes, self.method, self._layout = model, sizes, method, layout
         self._guesses = [state.x.array.copy() for state in model.states]
         self._asked = kept = model.kept
-        if shapers := model.shaping.shapers:
-            closed = regions.closed(model.grid, shapers, kept.solid, kept.void, start.ends(model))
+        if model.shaping.shapers:
+            closed = model.shaping.closed(kept.solid, kept.void, start.ends(model))
             model.kept = kept.enlarged(model.grid, *closed)
         self._given = model.kept
 
@@ -69,10 +68,11 @@ class Stages:
             return
         depth = np.maximum(_BACKING * model.h * bool(model.problems), thickness - model.h)
         grid, shaping, void = model.grid, model.shaping, self._given.void
-        solid = regions.implied(shaping.shapers, self._asked.backed(grid, depth) & ~void, void)
+        solid = shaping.implied(self._asked.backed(grid, depth) & ~void, void)
         kept = self._given.enlarged(grid, solid, void)
         kept = kept if shaping.tip else kept.rounded(grid, self.sizes.gap / 2)
-        least = refusals.least_volume(model, thickness) if thickness else 0.0
+        alone = len(model.design) == 1  # or else it is not known which phase carries the load
+        least = refusals.least_volume(model, thickness) if thickness and alone else 0.0
         if not (reason := refusals.out_of_reach(model, kept, least)):
             model.kept = kept
         elif thickness:
@@ -82,13 +82,16 @@ class Stages:
 
     def first(self) -> tuple[Stage, Point]:
         """The stage that a new run begins with."""
-        model = self.model
-        if not self._layout and not anywhere(
-            model.comm, (model.phi.x.array < 0) & ~self._given.void
-        ):
-            raise InputError("The inside phase is empty: phi is nowhere negative. Check its sign.")
-        full = start.fills(model)
-        if self._layout or (full and self._layout is None and model.problems):
+        model, design = self.model, self.model.design
+        full = start.filling(model)
+        relax = self._layout or (full[0] and self._layout is None and model.problems)
+        for k, inside in enumerate(design.parts((model.values < 0) & ~self._given.void)):
+            if not relax and not anywhere(model.comm, inside):
+                name = "phi" if len(design) == 1 else f"level set {k} of the list"
+                raise InputError(
+                    f"The inside phase is empty: {name} is nowhere negative. Check its sign."
+                )
+        if relax:
             try:
                 stage = self.layout()
                 stage.begin()
@@ -102,10 +105,13 @@ class Stages:
             except SolveError:  # grey material may be too weak for a nonlinear problem
                 if self._layout:
                     raise
-        outside = ((model.phi.x.array >= 0) | model.kept.void) & ~model.kept.solid
-        if full and (self._layout is None or not anywhere(model.comm, outside)):
-            return self._sharp_from(start.opened(model))
-        return self._sharp_from(model.phi.x.array.copy())
+        outside = ((model.values >= 0) | model.kept.void) & ~model.kept.solid
+        sealed = [not anywhere(model.comm, part) for part in design.parts(outside)]
+        opening = np.array(full) & (np.array(sealed) | (self._layout is None))
+        values = model.values.copy()
+        if opening.any():
+            values = np.where(design.spread(opening), start.opened(model), values)
+        return self._sharp_from(values)
 
     def layout(self) -> Layout:
         """The layout stage, with no state yet."""
@@ -122,7 +128,7 @@ class Stages:
 
     def resume(self, stage: Stage) -> list[str]:
         """Fit a loaded design to the kept regions, and say so if that changes it."""
-        model, values = self.model, self.model.phi.x.array
+        model, values = self.model, self.model.values
         if isinstance(stage, Layout):
             kept = model.kept
             stage.state.variables = np.where(kept.any, kept.solid, stage.state.variables)
@@ -143,7 +149,7 @@ class Stages:
     def contoured(self, point: Point) -> Point:
         """The values of the contour in phi, or NaN if it cannot be solved. This is no step."""
         model, count = self.model, self.model.effort.evaluations
-        if model.shaping.broken(model.phi.x.array):
+        if model.shaping.broken(model.values):
             self.method._prepare(model)
         try:
             return self._solved()
@@ -162,7 +168,7 @@ class Stages:
         model = self.model
         model.set(values)
         self.method._prepare(model)
-        if model.shaping.shapers and not anywhere(model.comm, model.cut.cut_cells.size):
+        if model.shaping.shapers and not anywhere(model.comm, model.cut_cells().size):
             raise InputError(
                 "Once it obeys the rules, the start has no interface to move. Start from "
                 "level_set(mesh), or from a shape that obeys them."

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cutshape.assembly.forms import unmoved
+from cutshape.geometry.grid import Grid
 from cutshape.optimise.model import Model
 from cutshape.parallel import anywhere, total
 from cutshape.quadrature.rules import Array
@@ -19,16 +20,16 @@ _RADIUS = 0.22
 """Their radius, over their spacing."""
 
 
-def fills(model: Model) -> bool:
-    """Whether phi is inside everywhere but in the kept void. Collective.
+def filling(model: Model) -> list[bool]:
+    """Whether each level set is inside everywhere but in the kept void. Collective.
 
     A shape that ends on the boundary of the mesh, or on that of the kept void, is zero there.
     """
-    values, grid = model.phi.x.array, model.grid
+    values, grid = model.values, model.grid
     cells = grid.cells[: grid.num_cells]
     rim = grid.on_boundary | (grid.summed(cells[model.kept.void[cells].any(axis=1)]) > 0)
     outside = np.where(rim, values > 1e-9 * model.h, values >= 0)
-    return not anywhere(model.comm, outside & ~model.kept.void)
+    return [not anywhere(model.comm, p) for p in model.design.parts(outside & ~model.kept.void)]
 
 
 def opened(model: Model) -> Array:
@@ -42,11 +43,14 @@ def opened(model: Model) -> Array:
         return _holes(model)
     stays = model.kept.solid.copy()
     for problem in model.problems:
-        stays |= _ports(model, problem)
+        stays |= model.design.repeated(_ports(model, problem))
     void = (grid.on_boundary & ~stays) | model.kept.void
     if not anywhere(model.comm, void):
         return _holes(model)
-    return np.where(void, 0.5, -0.5) * model.h
+    receded = np.where(void, 0.5, -0.5) * model.h
+    if len(model.design) == 1:
+        return receded
+    return np.where(model.design.spread(np.arange(len(model.design))), _holes(model), receded)
 
 
 def _has_wall(problem: Problem) -> bool:
@@ -81,7 +85,7 @@ def _loaded(problem: Problem, kind: str | None) -> Mask:
 
 def _touched(model: Model, problem: Problem, used: Mask) -> Mask:
     """The vertices of the cells that hold some unknowns."""
-    grid = model.grid
+    grid = model.design.base
     cells = np.zeros(len(grid.cells), dtype=bool)
     for field in problem._unknowns.fields:
         cells |= used[field.positions].any(axis=1)[field.space.dofmap.list].any(axis=1)
@@ -89,12 +93,20 @@ def _touched(model: Model, problem: Problem, used: Mask) -> Mask:
 
 
 def _holes(model: Model) -> Array:
-    """A staggered lattice, at the size of the cells that are free to change."""
-    grid, free = model.grid, ~model.kept.any[: model.grid.num_vertices]
-    h = total(model.comm, model.h[: grid.num_vertices][free]) / max(total(model.comm, free), 1)
-    extent = total(model.comm, grid.volumes[: grid.num_vertices][free]) ** (1 / grid.dim)
+    """A staggered lattice for each level set, each with its holes between those of the others."""
+    design = model.design
+    pairs = enumerate(design.parts(model.kept.any))
+    return design.joined([_lattice(design.base, kept, k / len(design)) for k, kept in pairs])
+
+
+def _lattice(grid: Grid, kept: Mask, shift: float) -> Array:
+    """Holes at the size of the cells that are free to change, moved by a share of their spacing."""
+    free, comm = ~kept[: grid.num_vertices], grid.comm
+    h = total(comm, grid.spacing[: grid.num_vertices][free]) / max(total(comm, free), 1)
+    extent = total(comm, grid.volumes[: grid.num_vertices][free]) ** (1 / grid.dim)
     spacing = np.clip(_CELLS * h, extent / 4, extent / 1.5)
     offsets = (grid.points - grid.box.mean(axis=0)) / spacing
+    offsets[:, 0] += shift
     distance = np.minimum(
         *(np.linalg.norm(x - np.round(x), axis=1) for x in (offsets, offsets + 0.5))
     )

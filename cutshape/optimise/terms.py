@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 
 import numpy as np
-from dolfinx import fem
 
 from cutshape.derivatives.formula import Branch
 from cutshape.derivatives.functional import Functional
+from cutshape.optimise.design import Design
 from cutshape.quadrature.rules import Array
 
 
@@ -46,7 +46,14 @@ class Terms:
         value, branches = self._functional._branch_values(self._branches)
         return value, branches - self._offsets - self._ordering * value
 
-    def gradients(self, phi: fem.Function) -> Array:
+    def gradients(self, design: Design) -> Array:
         """Those of the rows, shape (rows, vertices)."""
-        gradients = self._functional._branch_gradients(phi, self._branches)
+        gradients = design.joined(
+            [
+                self._functional._branch_gradients(phi, self._branches)
+                if self._functional._reading(phi)
+                else np.zeros((len(self._branches), len(phi.x.array)))
+                for phi in design.functions
+            ]
+        )
         return gradients - np.outer(self._ordering, gradients[0])

@@ -36,16 +36,16 @@ class Trial:
 
     def make(self, plan: Plan, removal: Removal | None) -> None:
         """Move, reinitialise, undo what that did to the constraints, and solve."""
-        model, method, values = self._model, self._method, self._model.phi.x.array
+        model, method, values = self._model, self._method, self._model.values
         self._plan, self._before, start = plan, self._start.phi, self._start.phi
         self._floor, self._ceiling = start - plan.high, start - plan.low
         method._move(model, start, plan.shift)
         self._clamp()
         moved = values.copy()
-        method.reinitialisation(model.phi)
+        method._reinitialise(model)
         drift = min(plan.step / FULL_STEP, 1) * (values - moved)
         # The bounds are on the interface, so they follow the part of the drift that leaves it be.
-        cut = model.grid.cells[model.cut.cut_cells]
+        cut = model.cut_cells()
         sums = model.grid.summed(cut, drift[cut].mean(axis=1)[:, None])
         harmless = drift - sums / np.maximum(model.grid.summed(cut), 1)
         self._floor, self._ceiling = self._floor + harmless, self._ceiling + harmless
@@ -68,11 +68,11 @@ class Trial:
     @property
     def change(self) -> Array:
         """The shift that led to the trial, apart from any change of topology."""
-        return np.where(self._jumped, 0.0, self._start.phi - self._model.phi.x.array)
+        return np.where(self._jumped, 0.0, self._start.phi - self._model.values)
 
     def _remove(self, removal: Removal) -> None:
         """Change the topology, and reinitialise without moving the rest of the interface."""
-        model, values = self._model, self._model.phi.x.array
+        model, values = self._model, self._model.values
         whole = values.copy()
         removal.apply(values)
         model.shaping.follow(values, whole)
@@ -80,8 +80,8 @@ class Trial:
         undo_cracks(model.grid, values, whole)
         drop_islands(model)
         self._jumped, rough = values != whole, values.copy()
-        stays = (model.grid.summed(model.grid.cells[model.cut.cut_cells]) > 0) & ~self._jumped
-        self._method.reinitialisation(model.phi)
+        stays = (model.grid.summed(model.cut_cells()) > 0) & ~self._jumped
+        self._method._reinitialise(model)
         values[stays] = rough[stays]
         self._floor[~stays], self._ceiling[~stays] = -np.inf, np.inf
         self._before = values.copy()
@@ -89,7 +89,7 @@ class Trial:
 
     def _obey(self, most: float, removal: Removal | None) -> None:
         """Return to the rules of shape: within the least sizes, and then in spite of them."""
-        model, values = self._model, self._model.phi.x.array
+        model, values = self._model, self._model.values
         if not model.shaping.shapers:
             return
         flipped = self._jumped & ((values < 0) != (self._start.phi < 0))
@@ -110,7 +110,7 @@ class Trial:
 
     def _fill_pockets(self) -> None:
         model, filled = self._model, pockets(self._model, self._start.phi)
-        model.phi.x.array[filled] = self._ceiling[filled] = -model.h[filled] / 2
+        model.values[filled] = self._ceiling[filled] = -model.h[filled] / 2
         self._floor[filled], self._jumped[filled] = -np.inf, True
 
     def _settle(self) -> None:
@@ -134,7 +134,7 @@ class Trial:
                 stretch = min(stretch / (1 - min(float(cells @ last / (last @ last)), 0.75)), 30)
             correction, last = stretch * direction.restoring(missed), cells
             size = largest(model.comm, correction / model.h)
-            model.phi.x.array[:] -= correction * min(1.0, self._reach / (size or 1.0))
+            model.values[:] -= correction * min(1.0, self._reach / (size or 1.0))
             self._clamp()
             if attempt == 0:  # later corrections are far smaller
                 self._fill_pockets()
@@ -144,7 +144,7 @@ class Trial:
         self.expected = excess()
 
     def _clamp(self) -> None:
-        values = self._model.phi.x.array
+        values = self._model.values
         np.clip(values, self._floor, self._ceiling, out=values)
         self._model.kept.clamp(values)
         undo_cracks(self._model.grid, values, self._before)

@@ -4,6 +4,7 @@ An integral over a phase becomes one over the whole mesh, with a weight. Stiffne
 slowly than volume, as in SIMP (Bendsøe 1989), so grey material does not pay.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -37,32 +38,33 @@ class NoRelaxation(InputError):
 
 
 class Relaxation(Rewriter):
-    """Rewrites forms in terms of a smooth field in place of the level set ``phi``.
+    """Rewrites forms in terms of a smooth field in place of each of some level sets.
 
     The relaxed problems solve for the user's own functions.
 
     Attributes:
-        field: A P1 function from 0 (outside) to 1 (inside).
-        slope: How steeply it is projected towards those ends (Wang, Lazarov and Sigmund 2011).
-        density: The projected field, as a UFL expression.
+        fields: P1 functions from 0 (outside) to 1 (inside).
+        slope: How steeply they are projected towards those ends (Wang, Lazarov and Sigmund 2011).
+        densities: The projected fields, as UFL expressions.
         power: That of the density, in a stiffness.
         mixed: Whether both phases have a stiffness in some problem.
     """
 
-    def __init__(self, phi: fem.Function) -> None:
-        self._phi, self._mesh = phi, phi.function_space.mesh
-        self.field = fem.Function(phi.function_space, name="density")
+    def __init__(self, level_sets: Sequence[fem.Function]) -> None:
+        self._numbers = {phi: k for k, phi in enumerate(level_sets)}
+        self._mesh = level_sets[0].function_space.mesh
+        self.fields = [fem.Function(phi.function_space, name="density") for phi in level_sets]
         self.slope = fem.Constant(self._mesh, 1.0)
         self.power = fem.Constant(self._mesh, 3.0)
-        projected = ufl.tanh(self.slope * (self.field - 0.5))
-        self.density = (1 + projected / ufl.tanh(self.slope / 2)) / 2
-        self._steepness = self.slope * (1 - projected**2) / ufl.tanh(self.slope / 2) / 2
+        self._projected = [ufl.tanh(self.slope * (field - 0.5)) for field in self.fields]
+        self.densities = [(1 + p / ufl.tanh(self.slope / 2)) / 2 for p in self._projected]
         self.mixed = False
-        self._stiffer: dict[Problem, bool] = {}
+        self._stiffer: dict[Problem, list[bool]] = {}
 
     def scalar(self, integral: Lagrangian) -> ufl.Form:
         """Work is weighted as a load, energy as a stiffness, and a power of stress more steeply."""
-        inside = self._stiffer[integral.problems[-1]] if integral.problems else True
+        problems, plain = integral.problems, [True] * len(self.fields)
+        stiffer = self._stiffer[problems[-1]] if problems else plain
         terms = [self._perimeter(term) for term in self._interface_terms(integral.form)]
         for term, selection in self._terms(integral.form):
             if selection is None:
@@ -70,23 +72,25 @@ class Relaxation(Rewriter):
                 continue
             power = growth(term.integrand(), integral.states)
             law = "mass" if power < 1.5 else "stiffness" if power < 3 else "stress"
-            weight = self._weight(law, selection.inside, inside)
+            weight = self._weight(law, term, stiffer)
             terms.append(_spread(term, selection, weight, term.integrand()))
-        return joined(terms) if terms else fem.Constant(self._mesh, 0.0) * self.field * ufl.dx
+        return joined(terms) if terms else fem.Constant(self._mesh, 0.0) * self.fields[0] * ufl.dx
 
     def equation(self, form: ufl.Form, problem: Problem) -> ufl.Form:
         """Terms that hold the unknown or the gradient of the test function are a stiffness."""
         if self._interface_terms(form):
             raise NoRelaxation(f"{problem._name} has a term on the interface")
         if problem not in self._stiffer:
-            self._stiffer[problem] = self._inside_is_stiffer(problem)
+            self._stiffer[problem] = [
+                self._inside_is_stiffer(problem, k) for k in range(len(self.fields))
+            ]
         unknowns, terms = problem._unknowns.functions, []
         for term, selection in self._terms(form):
             if selection is None:
                 terms.append(ufl.Form([term]))
                 continue
-            integrand, phases = term.integrand(), (selection.inside, self._stiffer[problem])
-            stiffness, mass = (self._weight(law, *phases) for law in ("stiffness", "mass"))
+            integrand, stiffer = term.integrand(), self._stiffer[problem]
+            stiffness, mass = (self._weight(law, term, stiffer) for law in ("stiffness", "mass"))
             read = [f for f in extract_coefficients(integrand) if f in unknowns]
             load = len(form.arguments()) == 1 and not read and not _strains(integrand)
             terms.append(_spread(term, selection, mass if load else stiffness, integrand))
@@ -96,20 +100,32 @@ class Relaxation(Rewriter):
                     terms.append(_spread(term, selection, mass - stiffness, force))
         return joined(terms)
 
-    def _weight(self, law: str, inside: bool, stiffer: bool) -> Expr:
-        """The weight of one phase. The softer phase gets what the stiffer one leaves."""
-        rho = self.density if stiffer else 1 - self.density
+    def _weight(self, law: str, term: Integral, stiffer: list[bool]) -> Expr:
+        """The weight of a term's phase: the product of those of the sides that bound it."""
+        weight = 1
+        for k, inside in self._sides(term).items():
+            weight *= self._side_weight(law, self.densities[k], inside, stiffer[k])
+        return _VOID + weight if law == "stiffness" else weight
+
+    def _side_weight(self, law: str, density: Expr, inside: bool, stiffer: bool) -> Expr:
+        """The weight of one side of a level set. The softer gets what the stiffer leaves."""
+        rho = density if stiffer else 1 - density
         laws = {
             "mass": rho,
             "stiffness": (1 - _LINEAR) * (rho + 1e-9) ** self.power + _LINEAR * rho,
             "stress": (rho + 1e-4) ** 3,
         }
-        weight = laws[law] if inside == stiffer else 1 - laws[law]
-        return _VOID + weight if law == "stiffness" else weight
+        return laws[law] if inside == stiffer else 1 - laws[law]
+
+    def _sides(self, term: Integral) -> dict[int, bool]:
+        """For each of the level sets that bound a term, by number, whether it lies inside."""
+        selection = self._selection(term)
+        assert selection is not None
+        return {self._numbers[term.subdomain_data().cut.phi]: selection.inside}
 
     def _selection(self, term: Integral) -> Selection | None:
         data = term.subdomain_data()
-        ours = isinstance(data, Domains) and data.cut.phi is self._phi
+        ours = isinstance(data, Domains) and data.cut.phi in self._numbers
         return data.selections[term.subdomain_id()] if ours else None
 
     def _terms(self, form: ufl.Form) -> list[tuple[Integral, Selection | None]]:
@@ -120,9 +136,9 @@ class Relaxation(Rewriter):
             if selection is not None and selection.role in ("cut", "ghost"):
                 continue
             read = extract_coefficients(term.integrand())
-            if self._phi in read:
+            if any(f in self._numbers for f in read):
                 raise NoRelaxation("a form reads the level set itself")
-            loose = [f for f in read if isinstance(f, Isolated) and f.cut.phi is self._phi]
+            loose = [f for f in read if isinstance(f, Isolated) and f.cut.phi in self._numbers]
             if loose:
                 term = term.reconstruct(ufl.replace(term.integrand(), dict.fromkeys(loose, 0)))
             if not isinstance(term.integrand(), ufl.classes.Zero):
@@ -137,19 +153,21 @@ class Relaxation(Rewriter):
         (weights,) = interface_weights(term)
         if has_normal(term):
             raise NoRelaxation("a functional reads the normal of the interface")
-        gradient, h = ufl.grad(self.field), ufl.CellDiameter(self._mesh)
+        k = self._numbers[weights.cut.phi]
+        steepness = self.slope * (1 - self._projected[k] ** 2) / ufl.tanh(self.slope / 2) / 2
+        gradient, h = ufl.grad(self.fields[k]), ufl.CellDiameter(self._mesh)
         size = ufl.sqrt(ufl.dot(gradient, gradient) + (0.01 / h) ** 2) - 0.01 / h
         integrand = ufl.replace(term.integrand(), {weights: weights.neutral, weights.cut._slope: 1})
         selection = term.subdomain_data().selections[term.subdomain_id()]
-        return _spread(term, selection, self._steepness * size, integrand)
+        return _spread(term, selection, steepness * size, integrand)
 
-    def _inside_is_stiffer(self, problem: Problem) -> bool:
-        """Which phase stores more energy in a rough field, if the matrix has both."""
+    def _inside_is_stiffer(self, problem: Problem, k: int) -> bool:
+        """Which side of a level set stores more energy in a rough field, if the matrix has both."""
         parts: dict[bool, list[ufl.Form]] = {True: [], False: []}
         for i, row in enumerate(problem._table):
             for term, selection in self._terms(row[i]):
-                if selection is not None:
-                    parts[selection.inside].append(_spread(term, selection, 1, term.integrand()))
+                if selection is not None and k in (sides := self._sides(term)):
+                    parts[sides[k]].append(_spread(term, selection, 1, term.integrand()))
         if not parts[True] or not parts[False]:
             return not parts[False]
 

@@ -11,6 +11,7 @@ from cutshape.geometry.level_set import place
 from cutshape.manufacturing import Overhang, Rule
 from cutshape.parallel import largest
 from cutshape.quadrature.rules import Array
+from cutshape.shaping import regions
 from cutshape.shaping.rules import shapers
 from cutshape.shaping.shaper import Mask, Shaper
 from cutshape.timing import timed
@@ -64,6 +65,14 @@ class Shaping:
         self.directed = not all(shaper.symmetric for shaper in self.shapers)
         angle = min((rule.angle for rule in rules if isinstance(rule, Overhang)), default=90)
         self.tip = float(1 / np.sin(np.radians(angle)) - 1)
+
+    def closed(self, solid: Mask, void: Mask, loaded: Sequence[Mask]) -> tuple[Mask, Mask, Array]:
+        """As `regions.closed`."""
+        return regions.closed(self.grid, self.shapers, solid, void, loaded)
+
+    def implied(self, solid: Mask, void: Mask) -> Mask:
+        """As `regions.implied`."""
+        return regions.implied(self.shapers, solid, void)
 
     @timed("rules", nested=False)
     def density(self, field: Array, solid: Mask, void: Mask, leak: float) -> tuple[Array, Tangent]:
