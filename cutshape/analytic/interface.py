@@ -44,7 +44,7 @@ class Interface:
         vector = ufl.as_vector(list(expressions))
         for function in ufl.algorithms.extract_coefficients(vector):
             if isinstance(function, CutField):
-                function.cut.update()
+                function.source._catch_up()
         expression = compile_expression(vector, points, mesh.comm, "an integrand")
         shape = (len(self._cells), len(points), len(expressions))
         values = np.moveaxis(expression.eval(mesh, self._cells).reshape(shape), 2, 0)

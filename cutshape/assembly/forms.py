@@ -20,6 +20,7 @@ from cutshape.geometry.degree import estimate_degree
 from cutshape.geometry.fields import CutField
 from cutshape.geometry.measures import Domains
 from cutshape.geometry.regions import Region
+from cutshape.geometry.source import Source
 from cutshape.geometry.spread import Size
 from cutshape.geometry.tags import check_tags, warn_if_absent
 from cutshape.timing import timed
@@ -40,10 +41,16 @@ def check_form(form: Any, rank: int, what: str) -> None:
         raise InputError(f"{what} must have {needs[rank]}; this form has {found} arguments.")
 
 
+def sources_of(form: ufl.Form) -> list[Source]:
+    """The cuts, and the overlaps of cuts, whose measures or fields a form holds."""
+    domains = (integral.subdomain_data() for integral in form.integrals())
+    found = [data.cut for data in domains if isinstance(data, Domains)]
+    return unique(found + [f.source for f in form.coefficients() if isinstance(f, CutField)])
+
+
 def cuts_of(form: ufl.Form) -> list[Cut]:
     """The cuts that a form follows."""
-    holders = [*(integral.subdomain_data() for integral in form.integrals()), *form.coefficients()]
-    return unique(h.cut for h in holders if isinstance(h, Domains | CutField))
+    return unique(cut for source in sources_of(form) for cut in source._cuts)
 
 
 def unmoved(form: ufl.Form, kind: str | None = None) -> ufl.Form:

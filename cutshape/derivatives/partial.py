@@ -40,7 +40,7 @@ class Partial:
         self.by_weights = {
             weights: slope(form, weights)
             for weights in (() if form.empty() else form.coefficients())
-            if isinstance(weights, Weights) and weights.cut.phi is wrt
+            if isinstance(weights, Weights) and weights.follows(wrt)
         }
 
     @cached_property
@@ -54,9 +54,8 @@ class Partial:
         vector = new_vector(self.wrt.function_space)
         add_vector(vector.array, self.direct)
         for weights, form in self.by_weights.items():
-            back = cotangent(weights, form)
-            vertices, clipped = weights.vertices(), weights.support()[2]
-            _add(vector, vertices, weights.rule.pull(clipped, back))
+            for vertices, slopes in weights.pulled(cotangent(weights, form), self.wrt):
+                _add(vector, vertices, slopes)
         check_finite(self.wrt.function_space.mesh.comm, vector.array, "A gradient")
         return accumulate(vector)
 

@@ -15,6 +15,7 @@ from cutshape.timing import timed
 
 if TYPE_CHECKING:
     from cutshape.geometry.cut import Cut
+    from cutshape.geometry.source import Source
 
 
 def cell_space(mesh: Mesh, element: Any, slots: NDArray[Any]) -> fem.FunctionSpace:
@@ -39,19 +40,25 @@ def cell_space(mesh: Mesh, element: Any, slots: NDArray[Any]) -> fem.FunctionSpa
 
 
 class CutField(fem.Function):
-    """A function of the level set, recomputed when a form that holds it is used."""
+    """A function of level sets, recomputed when a form that holds it is used.
 
-    def __init__(self, cut: Cut, space: fem.FunctionSpace, name: str) -> None:
+    Attributes:
+        source: The cut, or the overlap of cuts, that it follows.
+        cut: The same, but for weights on a part of an interface: the cut that it is of.
+    """
+
+    def __init__(self, source: Source, space: fem.FunctionSpace, name: str) -> None:
         super().__init__(space, name=name)
-        self.cut = cut
+        self.source = source
+        self.cut: Any = source
         self._version = -1
 
     def refresh(self) -> None:
         """Catch up with the cut. Collective."""
-        if self._version != self.cut._version:
+        if self._version != self.source._version:
             with timed("cut"):
                 self._compute()
-            self._version = self.cut._version
+            self._version = self.source._version
 
     def _compute(self) -> None:
         raise NotImplementedError

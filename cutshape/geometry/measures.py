@@ -11,17 +11,18 @@ import numpy as np
 import ufl
 from dolfinx.mesh import MeshTags
 from numpy.typing import NDArray
-from ufl.algorithms import extract_type
+from ufl.algorithms import extract_coefficients, extract_type
 
 from cutshape.errors import InputError
 from cutshape.geometry.degree import check_degree, choose_rule
-from cutshape.geometry.moved import MovedPoints
 from cutshape.geometry.regions import Region, one_region, region
 from cutshape.geometry.tags import check_tags, tag_numbers, warn_if_absent
-from cutshape.geometry.weights import FacetWeights, Weights
+from cutshape.geometry.weights import Weights
 
 if TYPE_CHECKING:
-    from cutshape.geometry.cut import Cut
+    from cutshape.geometry.cut import Phase
+    from cutshape.geometry.source import Side, Source
+    from cutshape.geometry.state import State
 
 _KINDS = {"dx": "cell", "dGamma": "cell", "ds": "exterior_facet"}
 
@@ -44,15 +45,17 @@ class Selection:
 
 
 class Domains(list[tuple[int, NDArray[np.int32]]]):
-    """The ``subdomain_data`` of one cut for one integral type: (id, entities) pairs.
+    """The ``subdomain_data`` of one cut, or overlap, for one integral type: (id, entities) pairs.
 
     Attributes:
+        cut: The cut, or the overlap.
         selections: What each id stands for.
     """
 
-    def __init__(self, cut: Cut, kind: str) -> None:
+    def __init__(self, cut: Source, kind: str) -> None:
         super().__init__()
-        self.cut, self._kind = cut, kind
+        self.cut: Any = cut
+        self._kind = kind
         self.selections: list[Selection] = []
         self._tagged: list[Any] = []
         self._versions: list[int] = []
@@ -86,7 +89,8 @@ class Domains(list[tuple[int, NDArray[np.int32]]]):
         return np.isin(entities, np.concatenate([tags.find(tag) for tag in selection.ids]))
 
     def _find(self, selection: Selection, tagged: Any) -> NDArray[np.int32]:
-        state, inside, cut = self.cut._state, selection.inside, selection.role == "cut"
+        state: State = self.cut._state
+        inside, cut = selection.inside, selection.role == "cut"
         if self._kind == "cell":
             return state.owned((state.is_cut if cut else state.whole(inside)) & tagged)
         if selection.role in ("ghost", "active"):
@@ -102,11 +106,32 @@ def selection_of(integral: ufl.classes.Integral) -> Selection | None:
     return data.selections[integral.subdomain_id()] if isinstance(data, Domains) else None
 
 
+def sides_of(integral: ufl.classes.Integral) -> tuple[Side, ...]:
+    """Each cut whose phase bounds an integral, with True for its inside.
+
+    An integral over an interface has the role ``"cut"``, and is the only one that its measure
+    gives. Its sides are those of ``within``, less any of the interface's own level set, whose
+    cut is the ``cut`` of its weights. An integral whose measure is no cut's has none.
+    """
+    data, selection = integral.subdomain_data(), selection_of(integral)
+    if selection is None:
+        return ()
+    source, inside = data.cut, selection.inside
+    if selection.role == "cut":  # both phases share these entities, so the weights must tell
+        read = extract_coefficients(integral.integrand())
+        for weights in (f for f in read if isinstance(f, Weights) and f.source is source):
+            if weights.rule.interface and source is weights.cut:
+                return ()
+            inside = weights.inside
+    sides: tuple[Side, ...] = source._sides(inside)
+    return sides
+
+
 @dataclass(frozen=True, eq=False)
 class Measure:
     """A measure of a cut. Multiply an integrand by it, or call it to set the degree."""
 
-    cut: Cut
+    cut: Source
     name: str
     inside: bool = True
     degree: int | None = None
@@ -127,6 +152,7 @@ class Measure:
         degree: int | None = None,
         metadata: Mapping[str, Any] | None = None,
         domain: Any = None,
+        within: Phase | None = None,
     ) -> Measure:
         """This measure with a quadrature degree, or restricted to some entities.
 
@@ -136,8 +162,16 @@ class Measure:
             degree: Polynomials up to this degree are integrated exactly.
             metadata: As for UFL's measures. It may hold a ``"quadrature_degree"``.
             domain: As for UFL's measures. It can only be the mesh of the cut.
+            within: For ``dGamma``: a phase, to take only the part of the interface that is in it.
         """
         result = self
+        if within is not None:
+            if self.name != "dGamma":
+                raise InputError(
+                    f"Only dGamma takes within=. For the common part of two phases, write "
+                    f"(phase_a & phase_b).{self.name}."
+                )
+            result = replace(result, cut=self.cut._within(within))
         if domain is not None and domain not in (self.cut.mesh, self.cut.mesh.ufl_domain()):
             raise InputError(f"The domain of {self.name} is the mesh of its cut, and no other.")
         if metadata is not None:
@@ -219,13 +253,13 @@ class Measure:
             )
         degree, moved = choose_rule(integrand, self.degree)
         cut, kind, interface = self.cut, self._kind, self.name == "dGamma"
-        weights: Weights
+        on_cells, on_facets, moving = cut._weights
         if moved:
-            weights = cut._field(MovedPoints, self.inside, kind, interface)
+            weights = cut._field(moving, self.inside, kind, interface)
         elif kind == "cell":
-            weights = cut._field(Weights, self.inside, degree, interface)
+            weights = cut._field(on_cells, self.inside, degree, interface)
         else:
-            weights = cut._field(FacetWeights, self.inside, degree, kind)
+            weights = cut._field(on_facets, self.inside, degree, kind)
         values, weight, metadata = weights.weigh(integrand, degree)
         if interface:
             return values * (weight * cut._slope) * self._ufl("cut", metadata)

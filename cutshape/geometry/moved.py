@@ -27,7 +27,7 @@ from cutshape.quadrature.reference import gauss_rule
 from cutshape.quadrature.rules import Array
 
 if TYPE_CHECKING:
-    from cutshape.geometry.cut import Cut
+    from cutshape.geometry.source import Source
 
 _THIN = 1e-10
 """In a piece of this share of its cell, rounding may put a point on the wrong side."""
@@ -38,7 +38,7 @@ class MovedPoints(Weights):
 
     rule: PieceRule
 
-    def __init__(self, cut: Cut, inside: bool, kind: str, interface: bool) -> None:
+    def __init__(self, cut: Source, inside: bool, kind: str, interface: bool) -> None:
         dim = cut._grid.dim
         self.settings, self._kind = (inside, kind, interface), kind
         entities = [np.arange(dim + 1)] if kind == "cell" else list(facet_vertices(dim))
@@ -55,15 +55,21 @@ class MovedPoints(Weights):
         for group, here in enumerate(self._groups()):
             for piece in range(pieces):
                 start = (group * pieces + piece) * (dim + 2)
-                chosen = here * ufl.conditional(self[start + dim + 1] > 0.5, 1.0, 0.0)
+                chosen = here * ufl.conditional(self._here(self[start + dim + 1]), 1.0, 0.0)
                 parts = [part + chosen * self[start + k] for k, part in enumerate(parts)]
         offset = self._sided(ufl.dot(ufl.Jacobian(self.cut.mesh), ufl.as_vector(parts[:dim])))
         weight, expanded = self._sided(parts[dim]), expand_derivatives(integrand)
         if self._kind == "interior_facet":
             expanded = apply_restrictions(expanded)
         shift = _Shift(offset, weight < _THIN, self._kind == "interior_facet")
-        rule = _rule(self.rule.dim, self.rule.interface, self._kind != "cell", max(degree, 2))
-        return map_expr_dag(shift, expanded), weight, rule
+        return map_expr_dag(shift, expanded), weight, self._points(max(degree, 2))
+
+    def _here(self, hat: Expr) -> Any:
+        """Whether a point belongs to the copy of the piece that has this last component."""
+        return hat > 0.5
+
+    def _points(self, degree: int) -> dict[str, Any]:
+        return _rule(self.rule.dim, self.rule.interface, self._kind != "cell", degree)
 
     def _compute(self) -> None:
         super()._compute()

@@ -27,7 +27,7 @@ from cutshape.geometry.wrapped import Wrapped
 from cutshape.parallel import anywhere
 
 if TYPE_CHECKING:
-    from cutshape.geometry.cut import Cut
+    from cutshape.geometry.source import Source
 
 type Mask = NDArray[np.bool_]
 type Role = Literal["mark", "spring", "rigid", "level"]
@@ -115,24 +115,26 @@ class Isolated(CutField):
             ``"rigid"`` one is that only if they share a facet, and so holds a hinge. A ``"level"``
             is that on every loose piece.
         floating: The vertices of the pieces that touch no anchor.
+        self.sides = cut._sides(inside)
         grid: That on which pieces are joined.
     """
 
     def __init__(
-        self, cut: Cut, inside: bool, anchors: Mask, role: Role, vertices: Mask | None
+        self, cut: Source, inside: bool, anchors: Mask, role: Role, vertices: Mask | None
     ) -> None:
-        super().__init__(cut, cut._scale.function_space, "isolated")
+        super().__init__(cut, cut._cuts[0]._scale.function_space, "isolated")
         self.inside, self.anchors, self.role, self.vertices = inside, anchors, role, vertices
+        self.sides = cut._sides(inside)
         self.floating, self.grid = np.zeros_like(anchors), cut._grid
 
     def wrapped(self, periodic: Periodic) -> Isolated:
         """The same for pieces that are joined across periodic faces. Collective."""
-        grid = Wrapped.of_cell(self.cut.phi.function_space, periodic)
+        grid = Wrapped.of_cell(self.sides[0][0].phi.function_space, periodic)
         if self.grid is not self.cut._grid:
             return self
         key = (id(self), grid)
         if key not in self.cut._fields:
-            twin = Isolated(self.cut, self.inside, self.anchors, self.role, self.vertices)
+            twin = type(self)(self.cut, self.inside, self.anchors, self.role, self.vertices)
             self.cut._fields[key], twin.grid = twin, grid
         found = self.cut._fields[key]
         assert isinstance(found, Isolated)
@@ -141,8 +143,7 @@ class Isolated(CutField):
 
     def as_spring(self, role: Role) -> fem.Function:
         """The spring of the same pieces. Collective."""
-        phase = self.cut.inside if self.inside else self.cut.outside
-        return phase._isolated(self.anchors, role, self.vertices)
+        return self.source._phase(self.inside)._isolated(self.anchors, role, self.vertices)
 
     def anchor_at_vertices(self) -> None:
         """Take the user's indices as those of vertices."""

@@ -33,11 +33,16 @@ def subcells(
 
 def subcell_rule(state: CutState, inside: bool, degree: int) -> Quadrature:
     """The paper's rule: a Gauss rule mapped to each sub-simplex and each whole cell."""
-    parents, corners = subcells(state, state.owned(state.active(inside)), inside)
-    points, weights = gauss_rule(state.grid.dim, degree)
+    return rule_on(*subcells(state, state.owned(state.active(inside)), inside), degree)
+
+
+def rule_on(parents: NDArray[np.int32], corners: NDArray[np.float64], degree: int) -> Quadrature:
+    """A Gauss rule mapped to simplices, which are given as by `subcells`."""
+    dim = corners.shape[2]
+    points, weights = gauss_rule(dim, degree)
     sizes = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
     return Quadrature(
-        (points @ corners).reshape(-1, state.grid.dim),
+        (points @ corners).reshape(-1, dim),
         np.outer(sizes, weights).ravel(),
         np.repeat(parents, len(weights)),
     )

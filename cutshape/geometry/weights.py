@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +10,7 @@ import basix
 import basix.ufl
 import numpy as np
 import ufl
+from dolfinx import fem
 from numpy.typing import NDArray
 
 from cutshape.geometry.fields import CutField, cell_space
@@ -17,7 +19,7 @@ from cutshape.quadrature.reference import CELLS, barycentric, gauss_rule, lagran
 from cutshape.quadrature.rules import Array, Clipped, Rule, fitted_rule
 
 if TYPE_CHECKING:
-    from cutshape.geometry.cut import Cut
+    from cutshape.geometry.source import Source
 
 type Expr = ufl.core.expr.Expr
 
@@ -40,7 +42,7 @@ class Weights(CutField):
     _maps: list[Array] | None = None
     """For each group, the map from the rule's numbers to the cell's values, if they differ."""
 
-    def __init__(self, cut: Cut, inside: bool, degree: int, interface: bool) -> None:
+    def __init__(self, cut: Source, inside: bool, degree: int, interface: bool) -> None:
         self.settings = (inside, degree, interface)
         self.rule = fitted_rule(cut._grid.dim, degree, interface)
         points = nodes(cut._grid.dim, degree)
@@ -49,7 +51,7 @@ class Weights(CutField):
         )
         self._create(cut, inside, element)
 
-    def _create(self, cut: Cut, inside: bool, element: Any) -> None:
+    def _create(self, cut: Source, inside: bool, element: Any) -> None:
         grid, self.inside = cut._grid, inside
         self._slots = np.arange(len(grid.cells), dtype=np.int32)
         if self._kind == "exterior_facet":
@@ -77,7 +79,7 @@ class Weights(CutField):
 
     def _entities(self) -> tuple[NDArray[Any], NDArray[Any]]:
         """The cell and the group of each cut simplex."""
-        state = self.cut._state
+        state = self.source._state
         if self._kind == "cell":
             return state.cut, np.zeros_like(state.cut)
         cell, facet = state.grid.facets(self._kind)[state.cut_facets(self._kind)].T[:2]
@@ -98,17 +100,25 @@ class Weights(CutField):
         cells, local, _ = self.support()
         return self.cut._grid.cells[cells[:, None], local]
 
+    def follows(self, phi: fem.Function) -> bool:
+        """Whether a function is one of its level sets."""
+        return any(cut.phi is phi for cut in self.source._cuts)
+
+    def pulled(self, back: Array, phi: fem.Function) -> Iterator[tuple[NDArray[Any], Array]]:
+        """The gradient of ``sum(back * numbers)`` by a level set: vertices, and their terms."""
+        yield self.vertices(), self.rule.pull(self.support()[2], back)
+
     def store(self, array: Array, weights: Array) -> None:
         """Write the rule's numbers, shape (simplices, size), into an array of this space."""
         if self._maps is None:
-            array.reshape(-1, self.rule.size)[self.cut._state.cut] = weights
+            array.reshape(-1, self.rule.size)[self.source._state.cut] = weights
         for rows, view, slots, matrix in self._by_group(array, self._maps or []):
             view[slots] = np.tensordot(weights[rows], matrix, (1, 2))
 
     def load(self, array: Array) -> Array:
         """The transpose of `store`."""
         if self._maps is None:
-            return array.reshape(-1, self.rule.size)[self.cut._state.cut]
+            return array.reshape(-1, self.rule.size)[self.source._state.cut]
         result = np.empty((len(self._entities()[0]), self.rule.size))
         for rows, view, slots, matrix in self._by_group(array, self._maps):
             result[rows] = np.tensordot(view[slots], matrix)
@@ -129,14 +139,17 @@ class Weights(CutField):
             for g, table in enumerate(tables)
         ]
 
+    def _numbers(self) -> Array:
+        return self.rule.weights(self.support()[2])
+
     def _compute(self) -> None:
-        self.store(self.x.array, self.rule.weights(self.support()[2]))
+        self.store(self.x.array, self._numbers())
 
 
 class FacetWeights(Weights):
     """A polynomial density on each cut facet that integrates like the clipped facet."""
 
-    def __init__(self, cut: Cut, inside: bool, degree: int, kind: str) -> None:
+    def __init__(self, cut: Source, inside: bool, degree: int, kind: str) -> None:
         dim, legendre = cut._grid.dim, basix.LagrangeVariant.legendre
         self.settings, self._kind = (inside, degree, kind), kind
         self.rule = fitted_rule(dim - 1, degree, False)

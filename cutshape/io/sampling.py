@@ -37,7 +37,7 @@ def sample(field: Any, mesh: Mesh, patch: Patch, what: str) -> NDArray[np.float6
         degree, polynomial = estimate_degree(field)
     for coefficient in ufl.algorithms.extract_coefficients(field):
         if isinstance(coefficient, CutField):
-            coefficient.cut._follow()
+            coefficient.source._follow()
             coefficient.refresh()
     degree = degree if polynomial else _NON_POLYNOMIAL_DEGREE
     points, on_edge = _edge_points(mesh, degree)

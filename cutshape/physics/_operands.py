@@ -20,7 +20,7 @@ def check_phase(phase: Phase) -> int:
     """Refuse anything but a phase, and return its dimension."""
     if not isinstance(phase, Phase):
         raise InputError(f"A phase is cut.inside or cut.outside, not {type(phase).__name__}.")
-    return int(phase.cut.mesh.geometry.dim)
+    return int(phase._source.mesh.geometry.dim)
 
 
 def check_fields(shape: tuple[int, ...] | None = None, **fields: Expr) -> None:
@@ -59,8 +59,8 @@ def is_zero(value: Any) -> bool:
 
 def extent(phase: Phase) -> fem.Constant:
     """The longest side of the bounding box of the mesh. Collective."""
-    phase.cut._follow()
-    return phase.cut._grid.extent()
+    phase._source._follow()
+    return phase._source._grid.extent()
 
 
 def degree(*factors: Scalar) -> int:

@@ -56,15 +56,13 @@ def stokes(
     check_fields((), p=p, q=q)
     check_scalars(strict=True, viscosity=viscosity)
     check_scalars(nitsche=nitsche, ghost=ghost, pressure=pressure)
-    n = phase.normal
 
     bulk = viscosity * ufl.inner(ufl.grad(u), ufl.grad(v)) - p * ufl.div(v) - q * ufl.div(u)
     viscous, coupling = degree(u, v, viscosity), max(degree(p, v), degree(q, u))
     form = bulk * phase.dx(degree=max(viscous - 2, coupling - 1, 0))
     form += penalties.nitsche(u, v, phase, 0, viscosity, penalty=nitsche)[0]
-    form += (p * ufl.dot(n, v) + q * ufl.dot(n, u)) * phase.cut.dGamma(
-        degree=max(viscous, coupling)
-    )
+    for wall, n in phase._walls():
+        form += (p * ufl.dot(n, v) + q * ufl.dot(n, u)) * wall(degree=max(viscous, coupling))
     form += penalties.ghost_penalty(u, v, phase, ghost * viscosity)
     stable = continuous(q) and degree(q) < degree(v)
     facets = phase.dS_ghost if stable else phase.dS_active
@@ -98,8 +96,10 @@ def fluid_traction(
     check_fields((check_phase(solid),), u=u, s=s)
     check_fields((), p=p)
     check_scalars(strict=True, viscosity=viscosity)
-    n = solid.normal
-    work = ufl.dot(2 * viscosity * ufl.dot(ufl.sym(ufl.grad(u)), n) - p * n, s)
-    if anchors is not None:
-        work = (1 - solid.isolated(anchors)) * work
-    return work * solid.cut.dGamma(degree=max(degree(u, viscosity) - 1, degree(p)) + degree(s))
+    form, order = ufl.Form([]), max(degree(u, viscosity) - 1, degree(p)) + degree(s)
+    for wall, n in solid._walls():
+        work = ufl.dot(2 * viscosity * ufl.dot(ufl.sym(ufl.grad(u)), n) - p * n, s)
+        if anchors is not None:
+            work = (1 - solid.isolated(anchors)) * work
+        form += work * wall(degree=order)
+    return form

@@ -103,7 +103,7 @@ def isolated_penalty(
     order = degree(u, v, coefficient)
     form = weight * loose * ufl.inner(u, v) * phase.dx(degree=order)
     if u.ufl_shape and order > 1:
-        attached = loose * (1 - loose) / FAINT * ufl.CellDiameter(phase.cut.mesh) ** 2
+        attached = loose * (1 - loose) / FAINT * ufl.CellDiameter(phase._source.mesh) ** 2
         form += weight * attached * ufl.inner(ufl.grad(u), ufl.grad(v)) * phase.dx(degree=order - 2)
     return form
 
@@ -125,7 +125,7 @@ def nitsche(
     Args:
         u: A trial function, a function, or a part of a mixed one.
         v: Likewise, a test function.
-        phase: Where the fields live.
+        phase: Where the fields live. On ``phase_a & phase_b`` it acts on both interfaces.
         value: A UFL expression, or numbers, in the shape of ``u``; or 0.
         coefficient: The conductivity. For elasticity, ``lmbda + 2 * mu``.
         flux: The linear map from a field to its flux; ``coefficient * grad(w)`` by default.
@@ -141,19 +141,21 @@ def nitsche(
     check_scalars(penalty=penalty)
     if flux is not None and not callable(flux):
         raise InputError("flux must be a function of a field, as lambda w: stress(w, lmbda, mu).")
-    cut = phase.cut
+    if not is_zero(value):
+        value = _expression(value)
+        check_fields(u.ufl_shape, value=value)
 
-    def traction(w: Expr) -> Expr:
-        return ufl.dot(coefficient * ufl.grad(w) if flux is None else flux(w), phase.normal)
+    def traction(w: Expr, normal: Expr) -> Expr:
+        return ufl.dot(coefficient * ufl.grad(w) if flux is None else flux(w), normal)
 
-    test = penalty * coefficient / ufl.CellDiameter(cut.mesh) * v - traction(v)
-    measure = cut.dGamma(degree=degree(u, v, coefficient)) if flux is None else cut.dGamma
-    a = (ufl.inner(u, test) - ufl.inner(traction(u), v)) * measure
-    if is_zero(value):
-        return a, ufl.Form([])
-    value = _expression(value)
-    check_fields(u.ufl_shape, value=value)
-    return a, ufl.Form([]) if is_zero(value) else ufl.inner(value, test) * cut.dGamma
+    a, load, h = ufl.Form([]), ufl.Form([]), ufl.CellDiameter(phase._source.mesh)
+    for wall, n in phase._walls():
+        test = penalty * coefficient / h * v - traction(v, n)
+        measure = wall(degree=degree(u, v, coefficient)) if flux is None else wall
+        a += (ufl.inner(u, test) - ufl.inner(traction(u, n), v)) * measure
+        if not is_zero(value):
+            load += ufl.inner(value, test) * wall
+    return a, load
 
 
 def _expression(value: Any) -> Expr:

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import replace
+from functools import reduce
+from operator import and_
 from typing import Any
 
 import numpy as np
@@ -15,9 +17,11 @@ from cutshape.geometry.cut import Cut
 from cutshape.geometry.fields import CutField
 from cutshape.geometry.grid import Grid
 from cutshape.geometry.measures import Domains
+from cutshape.geometry.overlap import Overlap
 from cutshape.geometry.periodic import Periodic
 from cutshape.geometry.pieces import Isolated
 from cutshape.geometry.regions import Region, region
+from cutshape.geometry.source import Source
 from cutshape.geometry.weights import Weights
 from cutshape.rewrite.nesting import Nesting
 from cutshape.rewrite.rewriter import Rewriter
@@ -117,18 +121,28 @@ class Refinement(Rewriter):
         return self._once(old, lambda: fem.functionspace(self._mesh, old.ufl_element()))
 
     def _cut(self, old: Cut) -> Cut:
-        return self._once(old, lambda: Cut(self.function(old.phi)))
+        cut = self._once(old, lambda: Cut(self.function(old.phi)))
+        cut._order = old._order  # it decides between interfaces that coincide
+        return cut
+
+    def _source(self, old: Source) -> Source:
+        if not isinstance(old, Overlap):
+            return self._cut(old._cuts[0])
+        sides = (old.bounded or old).sides
+        phase = reduce(and_, [self._cut(cut)._phase(inside) for cut, inside in sides])
+        source: Source = phase._source
+        return source if old.interface is None else self._cut(old.interface)._within(phase)
 
     def _field(self, old: CutField) -> fem.Function:
-        cut = self._cut(old.cut)
+        cut = self._source(old.source)
         if isinstance(old, Weights):
             return cut._field(type(old), *old.settings)
         if isinstance(old, Isolated):
-            marks = fem.Function(old.cut.phi.function_space)
+            marks = fem.Function(old.sides[0][0].phi.function_space)
             marks.x.array[:] = old.anchors
-            phase = cut.inside if old.inside else cut.outside
+            phase = cut._phase(old.inside)
             return phase._isolated(self.function(marks).x.array > 0.75, old.role)
-        return cut._scale
+        return cut._cuts[0]._scale
 
     def _terminal(self, old: Any) -> Any:
         if isinstance(old, CutField):
@@ -167,7 +181,7 @@ class Refinement(Rewriter):
             if selection.tags is not None:
                 selection = replace(selection, tags=self._tagged(selection.tags, selection.ids))
                 selection = replace(selection, ids=(1,))
-            domains = self._cut(data.cut)._domains[term.integral_type()]
+            domains = self._source(data.cut)._domains[term.integral_type()]
             return domains.add(selection), metadata, domains
         if tag == "everywhere":
             return tag, metadata, None

@@ -71,6 +71,6 @@ def _region(form: ufl.Form) -> list[Any]:
             phase = bulk.setdefault((data.cut, inside), {})
             phase[ids and (id(tags), ids)] = Measure(data.cut, "dx", inside, None, tags, ids)
         else:
-            interfaces[data.cut] = data.cut.dGamma
+            interfaces[data.cut] = Measure(data.cut, "dGamma")
     found = [[parts[None]] if None in parts else parts.values() for parts in bulk.values()]
     return [measure for parts in found for measure in parts] or list(interfaces.values())
