@@ -23,6 +23,7 @@ from cutshape.errors import InputError
 from cutshape.geometry.fields import CutField
 from cutshape.geometry.grid import Grid
 from cutshape.geometry.periodic import Periodic
+from cutshape.geometry.state import State
 from cutshape.geometry.wrapped import Wrapped
 from cutshape.parallel import anywhere
 
@@ -115,7 +116,7 @@ class Isolated(CutField):
             ``"rigid"`` one is that only if they share a facet, and so holds a hinge. A ``"level"``
             is that on every loose piece.
         floating: The vertices of the pieces that touch no anchor.
-        self.sides = cut._sides(inside)
+        sides: Those of the phase.
         grid: That on which pieces are joined.
     """
 
@@ -150,22 +151,24 @@ class Isolated(CutField):
         assert self.vertices is not None
         self.anchors, self.vertices, self._version = self.vertices, None, -1
 
-    def _links(self, members: Mask) -> tuple[NDArray[Any], NDArray[Any]]:
+    def _links(self, state: State, inside: bool) -> tuple[NDArray[Any], NDArray[Any]]:
         """Pairs of vertices that the unknowns of a solve tie together."""
-        grid, state = self.cut._grid, self.cut._state
+        grid, members = state.grid, state.negative == inside
         if self.role == "spring":
-            cells = grid.cells[state.active(self.inside)]
+            cells = grid.cells[state.active(inside)]
             return np.repeat(cells[:, 0], grid.dim), cells[:, 1:].ravel()
         ends = grid.edges[:, members[grid.edges].all(axis=0)]
         with suppress(InputError):  # a mesh without ghost cells has no term on its facets
-            pairs = grid.cells[grid.interior[state.active_facets(self.inside, True)][:, ::2].T]
+            pairs = grid.cells[grid.interior[state.active_facets(inside, True)][:, ::2].T]
             first = members[pairs].argmax(axis=2)[..., None]
             ends = np.hstack([ends, np.take_along_axis(pairs, first, axis=2)[..., 0]])
         return ends[0], ends[1]
 
     def _compute(self) -> None:
-        grid = self.grid
-        members = self.cut._state.negative == self.inside
+        self._mark(self.cut._state, self.inside)
+
+    def _mark(self, state: State, inside: bool) -> None:
+        grid, members = self.grid, state.negative == inside
         seeds = grid.lowest(-1.0 * (self.anchors & members)) < 0
         self.floating = members & ~vertex_pieces(grid, members).reaching(seeds)
         self.x.array[:] = 0
@@ -173,7 +176,7 @@ class Isolated(CutField):
             return
         values = self.floating * (FAINT if self.role == "level" else 1.0)
         if self.role in ("spring", "rigid"):
-            ends = self._links(members)
+            ends = self._links(state, inside)
             graph = scipy.sparse.csr_array((np.ones(len(ends[0])), ends), (len(members),) * 2)
             values[Pieces(grid.comm, graph, grid.shared).reaching(seeds)] *= FAINT
         self.x.array[self.function_space.dofmap.list[:, 0]] = values[grid.cells].max(axis=1)

@@ -1,5 +1,7 @@
 """Keeping the connections that the solve sees the same as those of the shape. All collective."""
 
+from collections.abc import Hashable
+
 import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
@@ -98,11 +100,12 @@ def drop_islands(model: Model) -> None:
 
 
 def _floating(marks: list[Isolated], phi: fem.Function) -> Mask:
-    """The vertices inside one level set that every mark of that phase finds loose."""
-    marks = [mark for mark in marks if mark.inside and mark.cut.phi is phi]
-    floating = np.full(len(phi.x.array), bool(marks))
+    """The vertices of the phases inside one level set that all their marks find loose."""
+    loose: dict[Hashable, Mask] = {}
     for mark in marks:
-        mark.cut._follow()
-        mark.refresh()
-        floating &= mark.floating
-    return floating
+        if any(inside and cut.phi is phi for cut, inside in mark.sides):
+            mark.source._follow()
+            mark.refresh()
+            phase = frozenset((id(cut.phi), inside) for cut, inside in mark.sides)
+            loose[phase] = mark.floating & loose.get(phase, True)
+    return np.asarray(np.any([np.zeros(len(phi.x.array)), *loose.values()], axis=0))

@@ -8,7 +8,8 @@ from cutshape.geometry.grid import Grid
 from cutshape.optimise.model import Model
 from cutshape.parallel import anywhere, total
 from cutshape.quadrature.rules import Array
-from cutshape.rewrite.relaxation import has_normal, interface_weights
+from cutshape.rewrite.extent import interface_weights
+from cutshape.rewrite.relaxation import has_normal
 from cutshape.solve.linear import LinearProblem
 from cutshape.solve.problem import Problem
 

@@ -17,9 +17,8 @@ from cutshape.assembly.assemble import assemble_scalar
 from cutshape.assembly.forms import joined
 from cutshape.derivatives.lagrangian import Lagrangian
 from cutshape.errors import InputError
-from cutshape.geometry.measures import Domains, Selection
 from cutshape.geometry.pieces import Isolated
-from cutshape.geometry.weights import Weights
+from cutshape.rewrite.extent import Extent, extent_of, interface_weights, rest_of
 from cutshape.rewrite.rewriter import Rewriter
 from cutshape.solve.origins import frozen_copy
 from cutshape.solve.problem import Problem
@@ -119,34 +118,35 @@ class Relaxation(Rewriter):
 
     def _sides(self, term: Integral) -> dict[int, bool]:
         """For each of the level sets that bound a term, by number, whether it lies inside."""
-        selection = self._selection(term)
-        assert selection is not None
-        return {self._numbers[term.subdomain_data().cut.phi]: selection.inside}
+        extent = extent_of(term, self._numbers)
+        assert extent is not None
+        return extent.sides
 
-    def _selection(self, term: Integral) -> Selection | None:
-        data = term.subdomain_data()
-        ours = isinstance(data, Domains) and data.cut.phi in self._numbers
-        return data.selections[term.subdomain_id()] if ours else None
-
-    def _terms(self, form: ufl.Form) -> list[tuple[Integral, Selection | None]]:
+    def _terms(self, form: ufl.Form) -> list[tuple[Integral, Extent | None]]:
         """The integrals, less those that only mend a cut: no cell is cut, and no piece is loose."""
         found = []
         for term in form.integrals():
-            selection = self._selection(term)
-            if selection is not None and selection.role in ("cut", "ghost"):
+            extent = extent_of(term, self._numbers)
+            if extent is not None and extent.vanishes:
                 continue
             read = extract_coefficients(term.integrand())
             if any(f in self._numbers for f in read):
                 raise NoRelaxation("a form reads the level set itself")
-            loose = [f for f in read if isinstance(f, Isolated) and f.cut.phi in self._numbers]
-            if loose:
-                term = term.reconstruct(ufl.replace(term.integrand(), dict.fromkeys(loose, 0)))
+            if marks := {f: self._loose(f) for f in read if isinstance(f, Isolated)}:
+                term = term.reconstruct(ufl.replace(term.integrand(), marks))
             if not isinstance(term.integrand(), ufl.classes.Zero):
-                found.append((term, selection))
+                found.append((term, extent))
         return found
 
+    def _loose(self, mark: Isolated) -> Any:
+        """What stays loose when the design is everywhere."""
+        rest = rest_of(mark.sides, self._numbers)
+        return 0 if rest is None else rest._isolated(mark.anchors, mark.role)
+
     def _interface_terms(self, form: ufl.Form) -> list[Integral]:
-        return [t for t in form.integrals() if self._selection(t) and interface_weights(t)]
+        """The integrals over an interface of the design."""
+        terms = form.integrals()
+        return [t for t in terms if any(w.cut.phi in self._numbers for w in interface_weights(t))]
 
     def _perimeter(self, term: Integral) -> ufl.Form:
         """An integral over the interface, by the coarea formula."""
@@ -158,8 +158,11 @@ class Relaxation(Rewriter):
         gradient, h = ufl.grad(self.fields[k]), ufl.CellDiameter(self._mesh)
         size = ufl.sqrt(ufl.dot(gradient, gradient) + (0.01 / h) ** 2) - 0.01 / h
         integrand = ufl.replace(term.integrand(), {weights: weights.neutral, weights.cut._slope: 1})
-        selection = term.subdomain_data().selections[term.subdomain_id()]
-        return _spread(term, selection, steepness * size, integrand)
+        extent, plain = extent_of(term, self._numbers), [True] * len(self.fields)
+        assert extent is not None
+        return _spread(
+            term, extent, self._weight("mass", term, plain) * steepness * size, integrand
+        )
 
     def _inside_is_stiffer(self, problem: Problem, k: int) -> bool:
         """Which side of a level set stores more energy in a rough field, if the matrix has both."""
@@ -182,26 +185,20 @@ class Relaxation(Rewriter):
         return sum(map(energy, parts[True])) >= sum(map(energy, parts[False]))
 
 
-def interface_weights(term: Integral) -> list[Weights]:
-    """The weights of an integral over an interface, or none for any other."""
-    read = extract_coefficients(term.integrand())
-    return [f for f in read if isinstance(f, Weights) and f.rule.interface]
-
-
 def has_normal(term: Integral) -> bool:
     """Whether an integral over an interface reads its level set other than for its area."""
     cut = interface_weights(term)[0].cut
     return cut.phi in extract_coefficients(ufl.replace(term.integrand(), {cut._slope: 1}))
 
 
-def _spread(term: Integral, selection: Selection, weight: Any, integrand: Expr) -> ufl.Form:
-    """A weighted integrand on all the entities that have a selection's tags."""
+def _spread(term: Integral, extent: Extent, weight: Any, integrand: Expr) -> ufl.Form:
+    """A weighted integrand on the whole extent of a term."""
     if term.integral_type() == "interior_facet":
         weight = ufl.avg(weight)
-    kind, mesh = term.integral_type(), term.ufl_domain()
-    metadata = {key: value for key, value in term.metadata().items() if key == "quadrature_degree"}
-    where = "everywhere" if selection.tags is None else selection.ids
-    return weight * integrand * ufl.Measure(kind, mesh, where, metadata, selection.tags)
+    if extent.wall is not None:  # the new measure brings its own weights
+        neutral = {weights: weights.neutral for weights in interface_weights(term)}
+        integrand = ufl.replace(integrand, neutral) / extent.wall._slope
+    return weight * integrand * extent.measure(term)
 
 
 def _strains(integrand: Expr) -> list[Expr]:

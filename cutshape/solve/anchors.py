@@ -14,6 +14,7 @@ from cutshape.geometry.grid import Grid
 from cutshape.geometry.periodic import Periodic
 from cutshape.geometry.pieces import Isolated, Role
 from cutshape.parallel import anywhere
+from cutshape.solve.bonds import bonded
 from cutshape.solve.unknowns import Unknowns
 
 type Mask = NDArray[np.bool_]
@@ -30,7 +31,7 @@ def marks_of(forms: Iterable[ufl.Form]) -> list[Isolated]:
 
 def with_springs(form: ufl.Form, unknowns: Unknowns) -> ufl.Form:
     """Make each plain indicator in a matrix a spring that spares what is held. Collective."""
-    return across_faces(_with_springs(form, unknowns), unknowns.periodic)
+    return bonded(across_faces(_with_springs(form, unknowns), unknowns.periodic))
 
 
 def across_faces(form: ufl.Form, periodic: Periodic | None) -> ufl.Form:
