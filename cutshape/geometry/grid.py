@@ -111,6 +111,17 @@ class Grid:
         self._vector.array[:] = np.bincount(vertices.ravel(), weights, len(self._vector.array))
         return np.array(accumulate(self._vector).array)
 
+    @property
+    def plain(self) -> "Grid":
+        """This grid without any periodic images."""
+        return self
+
+    def tiled(
+        self, points: NDArray[np.float64], margin: float
+    ) -> tuple[NDArray[np.float64], NDArray[np.intp]]:
+        """Some points, then any periodic images near the mesh, and the row that each comes from."""
+        return points, np.arange(len(points))
+
     def lowest(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
         """As `shared`, but with the least value among any periodic images. Collective."""
         return self.shared(values)

@@ -59,13 +59,29 @@ class Periodic:
     def __repr__(self) -> str:
         return f"Periodic(mesh, [{', '.join(map(place, self.shifts))}])"
 
-    def _same(self, other: "Periodic") -> bool:
-        """Whether another one ties the same faces in the same way."""
-        ours, theirs = self._faces.steps, other._faces.steps
-        if self.mesh.ufl_domain() != other.mesh.ufl_domain() or len(ours) != len(theirs):
-            return False
-        gaps = np.linalg.norm(ours[:, None] - theirs, axis=2).min(axis=1)
+    def _covers(self, other: "Periodic") -> bool:
+        """Whether this ties all that another one of the same mesh does."""
+        gaps = np.linalg.norm(other._faces.steps[:, None] - self._faces.steps, axis=2).min(axis=1)
         return bool(gaps.max() <= 2 * self._faces.tolerance)
+
+    def _basis(self, length: float) -> Array:
+        """The shortest independent shifts, and then vectors of some length across them."""
+        steps, basis = self._faces.steps, np.zeros((0, self.shifts.shape[1]))
+        sizes = np.linalg.norm(steps, axis=1)
+        for step in steps[np.argsort((sizes / sizes.max()).round(4), kind="stable")]:
+            if np.linalg.matrix_rank(wider := np.vstack([basis, step]), rtol=1e-5) == len(wider):
+                basis = wider
+        return np.vstack([basis, length * np.linalg.svd(basis)[2][len(basis) :]])
+
+    def _translations(self, box: Array, margin: float, copies: float = 1) -> Array:
+        """Those that take a box to within a margin of itself, or of so many. Zero comes first."""
+        reach = copies * np.ptp(box, axis=0) + margin + self._faces.tolerance
+        basis = self._basis(0.0)
+        basis = basis[basis.any(axis=1)]
+        most = np.floor(reach @ np.abs(np.linalg.pinv(basis))).astype(int)
+        counts = np.indices(2 * most + 1).reshape(len(most), -1).T - most
+        vectors = counts[np.argsort(np.abs(counts).sum(axis=1), kind="stable")] @ basis
+        return np.asarray(vectors[(np.abs(vectors) <= reach).all(axis=1)])
 
     def _kept(self, holder: Any) -> dict[str, Any]:
         """What has been worked out for a space or a field, for as long as both live."""

@@ -24,6 +24,7 @@ class Stack(Grid):
 
     def __init__(self, base: Grid, copies: int) -> None:
         self.base, self.comm, self.dim = base, base.comm, base.dim
+        self.periodic = base.periodic
         self.places = _places(copies, base.num_vertices, len(base.points))
         self._cell_places = _places(copies, base.num_cells, len(base.cells))
         self.num_vertices, self.num_cells = copies * base.num_vertices, copies * base.num_cells
@@ -49,6 +50,16 @@ class Stack(Grid):
         sums = np.bincount(vertices.ravel(), weights, self.places.size)
         each = np.arange(self.places.shape[1])
         return self.joined([self.base.summed(each, sums[place]) for place in self.places])
+
+    def split(self, amounts: NDArray[np.float64]) -> NDArray[np.float64]:
+        return self.joined([self.base.split(amounts[..., place]) for place in self.places])
+
+    def tiled(
+        self, points: NDArray[np.float64], margin: float
+    ) -> tuple[NDArray[np.float64], NDArray[np.intp]]:
+        copies = np.round((points[:, :1] - self.base.box[:, 0].mean()) / self._step[0])
+        moved, rows = self.base.tiled(points - copies * self._step, margin)
+        return moved + copies[rows] * self._step, rows
 
     def simplices(self, dim: int) -> NDArray[np.int32]:
         return self._once(dim, lambda: np.vstack([*self.places[:, self.base.simplices(dim)]]))

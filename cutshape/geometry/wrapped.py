@@ -20,7 +20,6 @@ class Wrapped(Grid):
     gradient or `volumes`, is `split` evenly among them.
 
     Attributes:
-        plain: The grid of the given space.
         space: A clone of the given space, whose grid this is.
     """
 
@@ -29,18 +28,22 @@ class Wrapped(Grid):
     def __init__(self, space: fem.FunctionSpace, periodic: Periodic) -> None:
         super().__init__(space)
         self.periodic, self._images = periodic, periodic._images(space)
-        self.plain, self.space = Grid.of(space), space.clone()
+        self._plain, self.space = Grid.of(space), space.clone()
         self.space._cutshape_grid = self
 
     @staticmethod
     def of_cell(space: fem.FunctionSpace, periodic: Periodic) -> "Wrapped":
         """The wrapped grid of a space, made once. Collective."""
         grids = vars(Grid.of(space)).setdefault("_wrapped", [])
-        found = next((grid for grid in grids if grid.periodic._same(periodic)), None)
+        found = next((g for g in grids if g.periodic._covers(periodic) and periodic._covers(g.periodic)), None)
         if found is None:
             grids.append(found := Wrapped(space, periodic))
         found.follow()
         return found
+
+    @property
+    def plain(self) -> Grid:
+        return self._plain
 
     def follow(self) -> None:
         self.plain.follow()
@@ -57,6 +60,14 @@ class Wrapped(Grid):
     def lowest(self, values: Array) -> Array:
         self._images.least(result := values.copy())
         return self.shared(result)
+
+    def tiled(self, points: Array, margin: float) -> tuple[Array, NDArray[np.intp]]:
+        moved, rows, (low, high) = [points], [np.arange(len(points))], self.box
+        for vector in self.periodic._translations(self.box, 2 * margin)[1:]:
+            near = (points > low - margin - vector) & (points < high + margin - vector)
+            rows.append(np.flatnonzero(near.all(axis=1)))
+            moved.append(points[rows[-1]] + vector)
+        return np.concatenate(moved), np.concatenate(rows)
 
     def split(self, amounts: Array) -> Array:
         result = np.array(amounts, dtype=float)

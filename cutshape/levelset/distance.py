@@ -11,7 +11,7 @@ from cutshape.geometry.grid import Grid
 from cutshape.geometry.nearest import distances
 from cutshape.geometry.state import CutState
 from cutshape.levelset.part import check_positive, grid_of, once
-from cutshape.parallel import exchange
+from cutshape.parallel import exchange, largest
 from cutshape.quadrature.rules import Array
 from cutshape.quadrature.subdivision import at_corners, subdivide
 from cutshape.timing import timed
@@ -58,7 +58,7 @@ class Redistance:
 
 
 class _Band:
-    """This rank's vertices, then those of other ranks whose band may reach its cells."""
+    """This rank's vertices and their images, then those of other ranks whose band may reach its cells."""
 
     def __init__(self, grid: Grid, width: float) -> None:
         comm, owned = grid.comm, grid.num_vertices
@@ -66,10 +66,14 @@ class _Band:
         self._unit = float(np.ptp(grid.box, axis=0).max())
         points, longest = self.scaled(grid.points), grid.longest_edge / self._unit
         mine = np.column_stack([points, width * longest, np.arange(len(points))])[:owned]
+        if grid.periodic is not None:
+            moved, rows = grid.tiled(grid.points[:owned], width * largest(comm, grid.longest_edge))
+            mine = np.column_stack([self.scaled(moved), mine[rows, grid.dim :]])
+        self._images, places = mine[owned:, -1].astype(int), mine[:, : grid.dim]
         boxes = comm.allgather((points.min(axis=0, initial=2), points.max(axis=0, initial=-1)))
         offers = []
         for rank, (low, high) in enumerate(boxes):
-            gap = np.maximum(low - points[:owned], points[:owned] - high).max(axis=1, initial=-1)
+            gap = np.maximum(low - places, places - high).max(axis=1, initial=-1)
             offers.append(mine[(gap <= mine[:, -2]) & (rank != comm.rank)])
         tagged = np.column_stack(
             [np.concatenate(offers), np.full(sum(map(len, offers)), comm.rank)]
@@ -80,7 +84,7 @@ class _Band:
             theirs = theirs[gap <= theirs[:, -3] + longest.max()]
         self._counts = np.bincount(theirs[:, -1].astype(int), minlength=comm.size)
         self._answered = exchange(comm, theirs[:, -2], self._counts).astype(int)
-        self.points = np.concatenate([mine[:, : grid.dim], theirs[:, : grid.dim]])
+        self.points = np.concatenate([places, theirs[:, : grid.dim]])
         self.limits = np.concatenate([mine[:, -2], theirs[:, -3]])
 
     def scaled(self, points: Array) -> Array:
@@ -89,8 +93,7 @@ class _Band:
 
     def least(self, found: Array) -> Array:
         """The least distance that any rank found for each owned vertex. Collective."""
-        result = found[: self._owned]
-        np.minimum.at(
-            result, self._answered, exchange(self._comm, found[self._owned :], self._counts)
-        )
+        result, images, theirs = np.split(found, [self._owned, self._owned + len(self._images)])
+        np.minimum.at(result, self._images, images)
+        np.minimum.at(result, self._answered, exchange(self._comm, theirs, self._counts))
         return result * self._unit

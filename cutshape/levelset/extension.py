@@ -11,6 +11,7 @@ from dolfinx import fem, la
 from numpy.typing import NDArray
 
 from cutshape.errors import InputError
+from cutshape.geometry.grid import Grid
 from cutshape.levelset.part import check_positive, grid_of, once
 from cutshape.parallel import anywhere
 from cutshape.solve.operator import Operator
@@ -52,7 +53,8 @@ class Hilbertian:
         operator = once(grid, (repr(self), *digests), lambda: self._operator(phi, fixed))
         solver = operator.solver()
         system = solver.system
-        values = solver.solve(system.restrict(gradient.array), "the extension", None, False)
+        load = system.restrict(system.unknowns.folded(gradient.array))
+        values = solver.solve(load, "the extension", None, False)
         (speed,) = system.unknowns.like("speed")
         system.unknowns.write(system.expand(values), [speed])
         return speed
@@ -64,4 +66,5 @@ class Hilbertian:
         a = (reach**2 * ufl.inner(ufl.grad(u), ufl.grad(v)) + u * v) * ufl.dx
         bc = fem.dirichletbc(0.0, np.flatnonzero(fixed).astype(np.int32), V)
         options = dict(_JACOBI if self.petsc_options is None else self.petsc_options)
-        return Operator([[a]], Unknowns([fem.Function(V)], [bc]), options, "cutshape_extension_")
+        unknowns = Unknowns([fem.Function(V)], [bc], Grid.of(V).periodic)
+        return Operator([[a]], unknowns, options, "cutshape_extension_")

@@ -21,7 +21,7 @@ def least(grid: Grid, vertices: NDArray[Any], values: Array) -> Array:
     counts = np.bincount(owners, minlength=grid.comm.size)
     numbers, theirs = exchange(grid.comm, ghosts[np.argsort(owners, kind="stable")], counts).T
     np.minimum.at(result, numbers.astype(np.int64) - index_map.local_range[0], theirs)
-    return grid.shared(result)
+    return grid.lowest(result)
 
 
 def shortest(grid: Grid, start: Array, arcs: NDArray[Any], lengths: Array) -> Array:

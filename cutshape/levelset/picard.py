@@ -123,6 +123,7 @@ class _Equation:
             a + held / h * u * v * lumped,
             sign * v * dx + held / h * rough * v * lumped,
             u=self._solution,
+            periodic=Grid.of(V).periodic,
             petsc_options=settings.petsc_options,
             petsc_options_prefix="cutshape_reinitialisation_",
         )

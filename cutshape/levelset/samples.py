@@ -55,9 +55,15 @@ class Surface:
         if grid.dim == 3:
             outside = state.negative[self._cells] != inside
             self._shares = outside / outside.sum(axis=1, keepdims=True)
-            sums = np.array([grid.summed(self._cells, self._shares * c[:, None]) for c in sums])
+            amounts = [self._shares * c[:, None] for c in sums]
+            if grid.periodic is not None:  # a pool lies by the head of its images
+                for k, x in enumerate(grid.points.T):
+                    amounts[1 + k] += amounts[0] * (grid.shared(x) - x)[self._cells]
+            sums = np.array([grid.summed(self._cells, amount) for amount in amounts])
             # A vertex in a sliver of the other phase sees both its faces, whose normals cancel.
             coherent = np.linalg.norm(sums[4:], axis=0) > sums[0] / 2
+            for x in grid.points.T if grid.periodic is not None else ():
+                coherent &= grid.shared(x) == x
             self._pools = np.flatnonzero(coherent[: grid.num_vertices])
             sums = sums[:, self._pools]
         points, normals = np.split((sums[1:] / sums[0]).T, 2, axis=1)
@@ -141,6 +147,9 @@ class Cloud:
 
     def __init__(self, grid: Grid, points: Array, reach: Any, *data: NDArray[Any]) -> None:
         rows, margin = np.column_stack([points, *data]), largest(grid.comm, reach)
+        if grid.periodic is not None:
+            points, sources = grid.tiled(points, margin)
+            rows = np.column_stack([points, rows[sources, grid.dim :]])
         if grid.comm.size > 1:
             own = grid.points
             box = (

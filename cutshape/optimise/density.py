@@ -42,7 +42,8 @@ class Filter:
         rule = {"quadrature_points": corners, "quadrature_weights": weights}
         a += u * v * ufl.dx(metadata={"quadrature_rule": "custom"} | rule)
         options = {"ksp_type": "cg", "pc_type": "jacobi"}
-        self._operator = Operator([[a]], Unknowns([reach.copy()], ()), options, "cutshape_filter_")
+        unknowns = Unknowns([reach.copy()], (), model.grid.periodic)
+        self._operator = Operator([[a]], unknowns, options, "cutshape_filter_")
 
     def __call__(self, variables: Array) -> Array:
         """The filtered field, which obeys the rules of shape."""
@@ -65,8 +66,9 @@ class Filter:
     def _solve(self, load: Array) -> Array:
         solver, design, fields = self._operator.solver(), self._design, []
         for part in design.parts(load):
+            folded = solver.system.unknowns.folded(part)
             with tolerance_of(1e-10):
-                values = solver.solve(solver.system.restrict(part), "the filter", None, False)
+                values = solver.solve(solver.system.restrict(folded), "the filter", None, False)
             fields.append(design.base.shared(solver.system.expand(values)))
         return design.joined(fields)
 

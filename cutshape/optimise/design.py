@@ -12,7 +12,9 @@ from cutshape.assembly.forms import unique
 from cutshape.derivatives.functional import Functional
 from cutshape.errors import InputError
 from cutshape.geometry.grid import Grid
+from cutshape.geometry.periodic import Periodic
 from cutshape.geometry.stack import Stack
+from cutshape.geometry.wrapped import Wrapped
 from cutshape.levelset.part import grid_of
 from cutshape.parallel import anywhere
 from cutshape.quadrature.rules import Array
@@ -51,11 +53,16 @@ class Design:
         self._stack = grid if isinstance(grid, Stack) else None
         self.base = grid if self._stack is None else self._stack.base
         self.values = self.joined([function.x.array for function in functions])
+        self._views = self.functions
+        if isinstance(self.base, Wrapped):  # the parts find their grid by the space
+            self._views = [fem.Function(self.base.space, f.x, f.name) for f in functions]
 
     @classmethod
-    def of(cls, functions: Sequence[fem.Function]) -> "Design":
-        """The design of some level sets."""
+    def of(cls, functions: Sequence[fem.Function], periodic: Periodic | None = None) -> "Design":
+        """The design of some level sets, which may wrap around."""
         base = grid_of(functions[0])
+        if periodic is not None:
+            base = Wrapped.of_cell(functions[0].function_space, periodic)
         return cls(functions, base if len(functions) == 1 else Stack(base, len(functions)))
 
     def __len__(self) -> int:
@@ -107,10 +114,17 @@ class Design:
 
     def each(self, work: Callable[..., Any], *nodal: NDArray[Any]) -> list[Any]:
         """Call ``work`` with each function, which it may change, and its part of some arrays."""
-        self.write()
-        results = [*map(work, self.functions, *map(self.parts, nodal))]
+        self.wrap()
+        results = [*map(work, self._views, *map(self.parts, nodal))]
         self.read()
+        self.wrap()
         return results
+
+    def wrap(self) -> None:
+        """As `write`, once any periodic images have the mean of their values."""
+        if self.grid.periodic is not None:
+            self.values[:] = self.grid.split(self.values)
+        self.write()
 
 
 def vector(like: fem.Function, values: Array) -> la.Vector:

@@ -30,7 +30,8 @@ class Kept:
 
     def __init__(self, grid: Grid, solid: Any, void: Any) -> None:
         marked = _marked(grid, solid, "keep_solid"), _marked(grid, void, "keep_void")
-        self._keep(grid, *marked, -_outline(grid, void), _outline(grid, solid))
+        floor, ceiling = (grid.lowest(_outline(grid.plain, region)) for region in (void, solid))
+        self._keep(grid, *marked, -floor, ceiling)
         masks = (self.solid & self.void, self.solid, self.void)
         both, *each = (int(total(grid.comm, mask[: grid.num_vertices])) for mask in masks)
         if both:
@@ -126,10 +127,11 @@ def _marked(grid: Grid, region: Any, what: str) -> Mask:
     if regions_in(region, grid.mesh, what):
         marked = grid.vertices_of(region.dim, region.indices, what)
     elif callable(region):
-        values = at_vertices(grid, region, what)
+        values = at_vertices(grid.plain, region, what)
         # A marker gives truth values; a shape is negative inside.
         shape = isinstance(region, Shape) or anywhere(grid.comm, (values != 0) & (values != 1))
         marked = values <= 1e-9 * grid.spacing if shape else values == 1
+        marked = grid.lowest(-1.0 * marked) < 0
     else:
         marked = grid.vertices_of(grid.dim, region, f"The cells of {what}")
     if not anywhere(grid.comm, marked):

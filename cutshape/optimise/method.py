@@ -98,7 +98,8 @@ class Method:
         def speed(phi: fem.Function, own: Array, kept: Array) -> Array:
             return np.array(self.extension(phi, vector(phi, own), kept).x.array)
 
-        return model.design.joined(model.design.each(speed, gradient, model.kept.any))
+        speeds = model.design.each(speed, gradient, model.kept.any)
+        return model.grid.split(model.design.joined(speeds))
 
     def _advance(self, model: Model, sizes: Sizes, point: Point, state: Any) -> Outcome:
         """Take one step from a design whose states are solved, and update ``state``."""

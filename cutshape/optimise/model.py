@@ -66,7 +66,8 @@ class Total:
         """Its gradient."""
         self._design.write()
         pairs = zip(self._functionals, self._design.functions, strict=True)
-        return self._design.joined([functional.gradient(phi).array for functional, phi in pairs])
+        parts = [functional.gradient(phi).array for functional, phi in pairs]
+        return self._design.grid.split(self._design.joined(parts))
 
 
 class Model:
@@ -218,7 +219,8 @@ class Model:
         """Those of the objective's terms and then of each row, shape (terms + rows, vertices)."""
         self.design.write()
         with self._counting():
-            return np.vstack([t.gradients(self.design) for t in (self._goal, *self._bounded)])
+            each = [t.gradients(self.design) for t in (self._goal, *self._bounded)]
+        return self.grid.split(np.vstack(each))
 
     def products(self, left: Array, right: Array) -> Any:
         """Inner products over the vertices, which run along the last axis of each array."""

@@ -14,9 +14,11 @@ from dolfinx import fem
 from cutshape import timing
 from cutshape.derivatives.functional import Functional
 from cutshape.errors import InputError
+from cutshape.geometry.periodic import Periodic
 from cutshape.io.files import PathLike
 from cutshape.manufacturing import Rule
 from cutshape.optimise import check as checks
+from cutshape.optimise.cells import periodic_of
 from cutshape.optimise.constraint import Constraint
 from cutshape.optimise.design import Design, listed_level_sets
 from cutshape.optimise.history import (
@@ -63,7 +65,7 @@ class Optimiser:
             local cell indices. Every level set stays negative there, unless a dictionary gives
             each its own region.
         keep_void: Likewise, what stays void.
-        rules: Rules from `cutshape.manufacturing`.
+        rules: Rules from `cutshape.manufacturing`, or a `Periodic`.
         method: That of the sharp stage: `NullSpace` (the default) or `AugmentedLagrangian`.
         layout: Whether to begin with the layout stage, which ignores the start. By default it
             runs if the start fills the mesh, kept void aside, and the problem allows it.
@@ -83,7 +85,7 @@ class Optimiser:
         constraints: Sequence[Constraint] = (),
         keep_solid: Any = None,
         keep_void: Any = None,
-        rules: Sequence[Rule] = (),
+        rules: Sequence[Rule | Periodic] = (),
         method: Method | None = None,
         layout: bool | None = None,
         check: bool | None = None,
@@ -107,7 +109,11 @@ class Optimiser:
         for name, value in (("layout", layout), ("check", check)):
             if not isinstance(value, bool | np.bool_ | None):
                 raise InputError(f"{name} is True, False or None, not {value!r}.")
-        design, rules = Design.of(listed_level_sets(phi)), listed_rules(rules)
+        level_sets, given = listed_level_sets(phi), listed_rules(rules)
+        functionals = [objective, *(constraint.functional for constraint in listed)]
+        periodic = periodic_of(level_sets[0].function_space.mesh, given, functionals)
+        design = Design.of(level_sets, periodic)
+        rules = [rule for rule in given if not isinstance(rule, Periodic)]
         kept, shaping = Kept.of(design, keep_solid, keep_void), shaping_of(design.grid, rules)
         self._model = model = Model(objective, design, listed, kept, shaping, Effort())
         check_dependence(model)

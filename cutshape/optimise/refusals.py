@@ -10,6 +10,7 @@ from cutshape.assembly.forms import unmoved
 from cutshape.derivatives.functional import Functional
 from cutshape.errors import InputError
 from cutshape.geometry.measures import Selection, selection_of
+from cutshape.geometry.periodic import Periodic
 from cutshape.geometry.weights import Weights
 from cutshape.levelset.samples import Cloud
 from cutshape.manufacturing import Rule
@@ -19,13 +20,13 @@ from cutshape.parallel import largest
 from cutshape.solve.linear import LinearProblem
 
 
-def listed_rules(rules: Any) -> list[Rule]:
+def listed_rules(rules: Any) -> list[Rule | Periodic]:
     """One rule or several, as a list. Refuses anything else."""
     listed = list(rules) if isinstance(rules, Sequence) else [rules]
-    if not all(isinstance(rule, Rule.__value__) for rule in listed):
+    if not all(isinstance(rule, Rule.__value__ | Periodic) for rule in listed):
         raise InputError(
             "rules must be a list of rules from cutshape.manufacturing, such as "
-            f"[manufacturing.MinThickness(0.1)], not {rules!r:.60}."
+            f"[manufacturing.MinThickness(0.1)], or a cutshape.Periodic, not {rules!r:.60}."
         )
     return listed
 

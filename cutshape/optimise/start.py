@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from cutshape.assembly.forms import unmoved
 from cutshape.geometry.grid import Grid
+from cutshape.optimise.cells import hole_distances
 from cutshape.optimise.model import Model
 from cutshape.parallel import anywhere, total
 from cutshape.quadrature.rules import Array
@@ -106,6 +107,9 @@ def _lattice(grid: Grid, kept: Mask, shift: float) -> Array:
     h = total(comm, grid.spacing[: grid.num_vertices][free]) / max(total(comm, free), 1)
     extent = total(comm, grid.volumes[: grid.num_vertices][free]) ** (1 / grid.dim)
     spacing = np.clip(_CELLS * h, extent / 4, extent / 1.5)
+    if grid.periodic is not None:
+        distance, spacing = hole_distances(grid, spacing, shift)
+        return np.asarray(_RADIUS * spacing - distance)
     offsets = (grid.points - grid.box.mean(axis=0)) / spacing
     offsets[:, 0] += shift
     distance = np.minimum(

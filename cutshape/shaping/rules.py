@@ -8,7 +8,7 @@ from cutshape.errors import InputError
 from cutshape.geometry.grid import Grid
 from cutshape.manufacturing import Casting, Cyclic, Extrusion, Mirror, Overhang, Rule
 from cutshape.quadrature.rules import Array
-from cutshape.shaping import overhang, symmetry
+from cutshape.shaping import overhang, symmetry, tiling
 from cutshape.shaping.casting import Cast
 from cutshape.shaping.shaper import Shaper
 from cutshape.shaping.voxels import Voxels
@@ -24,11 +24,15 @@ def shapers(grid: Grid, rules: Sequence[Rule]) -> list[Shaper]:
     """
     repeats = [rule for rule in rules if isinstance(rule, Mirror | Cyclic)]
     name = _named(repeats)
+    for repeat in repeats:
+        tiling.check_motion(grid, repeat, _motion(grid, repeat))
     motions = symmetry.group(grid, [_motion(grid, rule) for rule in repeats], name)
     found: list[Shaper] = []
 
     def turned(rule: Extrusion | Casting | Overhang) -> list[Array]:
-        return [m[:-1, :-1] @ _direction(grid, rule, rule.direction) for m in motions]
+        directions = [m[:-1, :-1] @ _direction(grid, rule, rule.direction) for m in motions]
+        tiling.check_directions(grid, rule, directions, along=isinstance(rule, Extrusion))
+        return directions
 
     if extrusions := [rule for rule in rules if isinstance(rule, Extrusion)]:
         lines = _distinct((line for rule in extrusions for line in turned(rule)), signed=False)

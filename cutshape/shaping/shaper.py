@@ -76,12 +76,14 @@ class Shaper:
 
     def images(self, points: Array) -> list[Array]:
         """Where each motion takes some points."""
-        return [points @ motion[:-1, :-1].T + motion[:-1, -1] for motion in self.motions]
+        moved = (points @ motion[:-1, :-1].T + motion[:-1, -1] for motion in self.motions)
+        return [*map(self.voxels.within, moved)]
 
     def read(self, field: Array) -> Array:
         """From the voxels to the vertices."""
         found: Any = sum(reader @ field.ravel() for reader in self._readers)
-        return self.voxels.grid.shared(found / len(self._readers))
+        grid = self.voxels.grid
+        return grid.split(grid.plain.shared(found / len(self._readers)))
 
     def read_transposed(self, values: Array) -> Array:
         """The transpose of that."""
@@ -91,7 +93,7 @@ class Shaper:
     def greatest(self, field: Array) -> Array:
         """At each vertex, the greatest value among its images."""
         found = np.max([reader @ field.ravel() for reader in self._readers], axis=0)
-        return self.voxels.grid.shared(found)
+        return -self.voxels.grid.lowest(-found)
 
     @cached_property
     def _readers(self) -> list[Any]:

@@ -70,7 +70,8 @@ class Voxels:
     def sample_transposed(self, voxels: Array) -> Array:
         """The transpose of `sample`, for an array that is the same on every rank."""
         inside = np.bincount(self._nearest.ravel(), voxels.ravel(), self._sampler.shape[0])
-        return self.grid.summed(np.arange(self._sampler.shape[1]), inside @ self._sampler)
+        sums = self.grid.plain.summed(np.arange(self._sampler.shape[1]), inside @ self._sampler)
+        return self.grid.split(sums)
 
     def reader(self, points: Array) -> Any:
         """The sparse matrix that interpolates a flattened array at points. On this rank."""
@@ -96,6 +97,20 @@ class Voxels:
     def outside(self, points: Array) -> Array:
         """How far points lie outside the mesh, to within a voxel. On this rank."""
         return np.asarray(np.hypot(self.reader(points) @ self.gap.ravel(), self.beyond(points)))
+
+    def within(self, points: Array) -> Array:
+        """Points, or if the mesh is a periodic cell, their images in it. On this rank."""
+        grid = self.grid
+        if grid.periodic is None:
+            return points
+        vectors = grid.periodic._translations(grid.box, 0.0)
+        basis, result, gaps = grid.periodic._basis(0.0), points.copy(), self.outside(points)
+        rows = np.flatnonzero(gaps > 0.501 * self.pitch.max())
+        counts = np.round((points[rows] - grid.box.mean(axis=0)) @ np.linalg.pinv(basis))
+        images = (points[rows] - counts @ basis)[:, None] + vectors
+        gaps = self.outside(images.reshape(-1, grid.dim)).reshape(images.shape[:2])
+        result[rows] = images[np.arange(len(rows)), gaps.argmin(axis=1)]
+        return result
 
     def beyond(self, points: Array) -> Array:
         """How far they lie beyond the centres of the outermost voxels."""
