@@ -35,7 +35,10 @@ class Wrapped(Grid):
     def of_cell(space: fem.FunctionSpace, periodic: Periodic) -> "Wrapped":
         """The wrapped grid of a space, made once. Collective."""
         grids = vars(Grid.of(space)).setdefault("_wrapped", [])
-        found = next((g for g in grids if g.periodic._covers(periodic) and periodic._covers(g.periodic)), None)
+        found = next(
+            (g for g in grids if g.periodic._covers(periodic) and periodic._covers(g.periodic)),
+            None,
+        )
         if found is None:
             grids.append(found := Wrapped(space, periodic))
         found.follow()

@@ -58,7 +58,7 @@ class Redistance:
 
 
 class _Band:
-    """This rank's vertices and their images, then those of other ranks whose band may reach its cells."""
+    """This rank's vertices and any images, then those of other ranks whose band may reach it."""
 
     def __init__(self, grid: Grid, width: float) -> None:
         comm, owned = grid.comm, grid.num_vertices

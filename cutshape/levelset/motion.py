@@ -87,7 +87,14 @@ class Transport:
         options = _MASS_LIKE if self.petsc_options is None else self.petsc_options
         middle = fem.Function(V, name="transport")
         L, prefix = last * v * ufl.dx, "cutshape_transport_"
-        problem = LinearProblem(a, L, u=middle, periodic=Grid.of(V).periodic, petsc_options=options, petsc_options_prefix=prefix)
+        problem = LinearProblem(
+            a,
+            L,
+            u=middle,
+            periodic=Grid.of(V).periodic,
+            petsc_options=options,
+            petsc_options_prefix=prefix,
+        )
         return problem, start, last, shift, peak
 
 

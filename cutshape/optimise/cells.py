@@ -31,7 +31,9 @@ def periodic_of(
     for rule in given:
         result = _joined(result, rule)
     for problem in (problem for functional in functionals for problem in functional._problems):
-        if (own := problem._unknowns.periodic) is not None and own.mesh.ufl_domain() == mesh.ufl_domain():
+        if (
+            own := problem._unknowns.periodic
+        ) is not None and own.mesh.ufl_domain() == mesh.ufl_domain():
             before, result = result, _joined(result, own)
             if result is not before:
                 warnings.warn(

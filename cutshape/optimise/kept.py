@@ -131,7 +131,7 @@ def _marked(grid: Grid, region: Any, what: str) -> Mask:
         # A marker gives truth values; a shape is negative inside.
         shape = isinstance(region, Shape) or anywhere(grid.comm, (values != 0) & (values != 1))
         marked = values <= 1e-9 * grid.spacing if shape else values == 1
-        marked = grid.lowest(-1.0 * marked) < 0
+        marked = grid.lowest(np.where(marked, -1.0, 0.0)) < 0
     else:
         marked = grid.vertices_of(grid.dim, region, f"The cells of {what}")
     if not anywhere(grid.comm, marked):

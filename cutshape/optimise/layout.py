@@ -18,6 +18,7 @@ from cutshape.optimise.model import Model, Point
 from cutshape.optimise.sizes import Sizes
 from cutshape.parallel import largest, total
 from cutshape.quadrature.rules import Array
+from cutshape.rewrite.grains import CellRelaxation
 from cutshape.rewrite.relaxation import Relaxation
 
 
@@ -85,7 +86,8 @@ class Layout:
     name = "layout"
 
     def __init__(self, sharp: Model, sizes: Sizes) -> None:
-        self._relaxation = Relaxation(sharp.design.functions)
+        kind = Relaxation if sharp.grid.periodic is None else CellRelaxation
+        self._relaxation = kind(sharp.design.functions)
         objective, *others = self._relaxation.functionals(sharp.functionals)
         pairs = zip(sharp.constraints, others, strict=True)
         constraints = [replace(constraint, functional=relaxed) for constraint, relaxed in pairs]

@@ -1,12 +1,12 @@
-"""What a loose grain adds to a functional of a periodic cell.
+"""The relaxed problem of a periodic cell, whose load is a prestrain.
 
 A homogenised stiffness may be written as an energy, as a mean stress, or as the solid's own
-stiffness less the work of the prestrain. A grain adds nothing to the first two, and to each part
-of the third it adds in proportion to its volume. So that share of an integral is weighted as a
-mass and the rest as a stiffness, and then all the ways give one relaxed problem.
+stiffness less the work of the prestrain. A loose grain adds nothing to the first two, and to each
+part of the third it adds in proportion to its volume. So that share of an integral is weighted as
+a mass and the rest as a stiffness, and then all the ways give one relaxed problem.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import ufl
@@ -14,24 +14,93 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import unique_post_traversal
 
-from cutshape.assembly.forms import derivative
+from cutshape.assembly.assemble import assemble_scalar
+from cutshape.assembly.forms import derivative, joined
+from cutshape.derivatives.lagrangian import Lagrangian
+from cutshape.geometry.measures import Selection
 from cutshape.parallel import anywhere
 from cutshape.quadrature.rules import Array
+from cutshape.rewrite.relaxation import Integral, Relaxation, _spread, _strains, growth
+from cutshape.solve.linear import LinearProblem
+from cutshape.solve.nonlinear import NonlinearProblem
+from cutshape.solve.problem import Problem
 from cutshape.solve.unknowns import Unknowns
 
 _STEPS = 8
 """The most steps of Newton's method."""
 
 
-def strained(integrand: ufl.core.expr.Expr, states: Sequence[fem.Function]) -> bool:
-    """Whether an integrand reads the gradient of one of some states."""
+class CellRelaxation(Relaxation):
+    """Treats the terms of periodic problems that hold a strain as parts of one energy."""
+
+    def __init__(self, level_sets: Sequence[fem.Function]) -> None:
+        super().__init__(level_sets)
+        self._grains: dict[Hashable, dict[fem.Function, fem.Function]] = {}
+
+    def equation(self, form: ufl.Form, problem: Problem) -> ufl.Form:
+        if _is_cell(problem) and isinstance(problem, LinearProblem) and len(form.arguments()) == 1:
+            terms = form.integrals()
+            form = ufl.Form(
+                [self._alike(t, problem) if _strains(t.integrand()) else t for t in terms]
+            )
+        return super().equation(form, problem)
+
+    def _weighed(
+        self, term: Integral, selection: Selection, integral: Lagrangian, stiffer: list[bool]
+    ) -> ufl.Form:
+        integrand, bulk = term.integrand(), term.integral_type() == "cell"
+        cells = [p for p in integral.problems if _is_cell(p) and _strained(integrand, p)]
+        if not cells or not bulk or growth(integrand, integral.states) >= 3:
+            return super()._weighed(term, selection, integral, stiffer)
+        grains = {old: new for cell in cells for old, new in self._grain(cell, term).items()}
+        size, share = (
+            assemble_scalar(_spread(term, selection, 1, part))
+            for part in (ufl.as_ufl(1.0), ufl.replace(integrand, grains))
+        )
+        grain, term = fem.Constant(self._mesh, share / (size or 1)), self._alike(term, cells[-1])
+        stiffness, mass = (self._weight(law, term, stiffer) for law in ("stiffness", "mass"))
+        return _spread(term, selection, 1, stiffness * (integrand - grain) + mass * grain)
+
+    def _alike(self, term: Integral, problem: Problem) -> Integral:
+        """A term with the quadrature of the matrix, so that both see the same density."""
+        if term.integral_type() != "cell" or self._selection(term) is None:
+            return term
+        fluxes = [flux for row in problem._table for form in row for flux, _ in self._fluxes(form)]
+        degrees = [flux.metadata().get("quadrature_degree", 0) for flux in fluxes]
+        return term.reconstruct(metadata={"quadrature_degree": max(degrees)}) if degrees else term
+
+    def _fluxes(self, form: ufl.Form) -> list[tuple[Integral, Selection]]:
+        terms = self._terms(ufl.Form(form.integrals_by_type("cell")))
+        return [(term, ours) for term, ours in terms if ours and _strains(term.integrand())]
+
+    def _grain(self, problem: Problem, term: Integral) -> dict[fem.Function, fem.Function]:
+        """The state of a loose grain of a term's phase, or else of a blend of the phases."""
+        sides = self._sides(term)
+        key = (problem, frozenset(sides.items()))
+        if key not in self._grains:
+            rows = [*map(self._fluxes, problem._residual)]
+            own = [[pair for pair in row if self._sides(pair[0]) == sides] for row in rows]
+            rows = own if any(own) else rows
+            forms = [joined(_spread(t, ours, 1, t.integrand()) for t, ours in row) for row in rows]
+            self._grains[key] = _loose(problem._unknowns, forms)
+        return self._grains[key]
+
+
+def _is_cell(problem: Problem) -> bool:
+    steady = isinstance(problem, LinearProblem | NonlinearProblem)
+    return steady and problem._unknowns.periodic is not None
+
+
+def _strained(integrand: ufl.core.expr.Expr, problem: Problem) -> bool:
+    """Whether an integrand reads the gradient of a problem's solution."""
+    states = problem._unknowns.functions
     return any(
         isinstance(node, ufl.classes.Grad) and any(node.ufl_operands[0] is f for f in states)
         for node in unique_post_traversal(expand_derivatives(integrand))
     )
 
 
-def loose_grain(unknowns: Unknowns, rows: Sequence[ufl.Form]) -> dict[fem.Function, fem.Function]:
+def _loose(unknowns: Unknowns, rows: Sequence[ufl.Form]) -> dict[fem.Function, fem.Function]:
     """For each unknown, the linear field at which the mean flux vanishes. Collective.
 
     Args:
@@ -42,7 +111,10 @@ def loose_grain(unknowns: Unknowns, rows: Sequence[ufl.Form]) -> dict[fem.Functi
     grains, turns = dict(zip(unknowns.functions, plain.functions, strict=True)), plain.like("turn")
     rows = [row if row.empty() else ufl.replace(row, grains) for row in rows]
     tangents = [
-        sum((derivative(row, *pair) for pair in zip(plain.functions, turns, strict=True)), ufl.Form([]))
+        sum(
+            (derivative(row, *pair) for pair in zip(plain.functions, turns, strict=True)),
+            ufl.Form([]),
+        )
         for row in rows
     ]
     modes = []

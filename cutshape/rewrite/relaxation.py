@@ -69,11 +69,15 @@ class Relaxation(Rewriter):
             if selection is None:
                 terms.append(ufl.Form([term]))
                 continue
-            power = growth(term.integrand(), integral.states)
-            law = "mass" if power < 1.5 else "stiffness" if power < 3 else "stress"
-            weight = self._weight(law, term, stiffer)
-            terms.append(_spread(term, selection, weight, term.integrand()))
+            terms.append(self._weighed(term, selection, integral, stiffer))
         return joined(terms) if terms else fem.Constant(self._mesh, 0.0) * self.fields[0] * ufl.dx
+
+    def _weighed(
+        self, term: Integral, selection: Selection, integral: Lagrangian, stiffer: list[bool]
+    ) -> ufl.Form:
+        power = growth(term.integrand(), integral.states)
+        law = "mass" if power < 1.5 else "stiffness" if power < 3 else "stress"
+        return _spread(term, selection, self._weight(law, term, stiffer), term.integrand())
 
     def equation(self, form: ufl.Form, problem: Problem) -> ufl.Form:
         """Terms that hold the unknown or the gradient of the test function are a stiffness."""
