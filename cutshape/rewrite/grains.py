@@ -17,9 +17,9 @@ from ufl.corealg.traversal import unique_post_traversal
 from cutshape.assembly.assemble import assemble_scalar
 from cutshape.assembly.forms import derivative, joined
 from cutshape.derivatives.lagrangian import Lagrangian
-from cutshape.geometry.measures import Selection
 from cutshape.parallel import anywhere
 from cutshape.quadrature.rules import Array
+from cutshape.rewrite.extent import Extent, extent_of
 from cutshape.rewrite.relaxation import Integral, Relaxation, _spread, _strains, growth
 from cutshape.solve.linear import LinearProblem
 from cutshape.solve.nonlinear import NonlinearProblem
@@ -46,7 +46,7 @@ class CellRelaxation(Relaxation):
         return super().equation(form, problem)
 
     def _weighed(
-        self, term: Integral, selection: Selection, integral: Lagrangian, stiffer: list[bool]
+        self, term: Integral, selection: Extent, integral: Lagrangian, stiffer: list[bool]
     ) -> ufl.Form:
         integrand, bulk = term.integrand(), term.integral_type() == "cell"
         cells = [p for p in integral.problems if _is_cell(p) and _strained(integrand, p)]
@@ -63,13 +63,13 @@ class CellRelaxation(Relaxation):
 
     def _alike(self, term: Integral, problem: Problem) -> Integral:
         """A term with the quadrature of the matrix, so that both see the same density."""
-        if term.integral_type() != "cell" or self._selection(term) is None:
+        if term.integral_type() != "cell" or extent_of(term, self._numbers) is None:
             return term
         fluxes = [flux for row in problem._table for form in row for flux, _ in self._fluxes(form)]
         degrees = [flux.metadata().get("quadrature_degree", 0) for flux in fluxes]
         return term.reconstruct(metadata={"quadrature_degree": max(degrees)}) if degrees else term
 
-    def _fluxes(self, form: ufl.Form) -> list[tuple[Integral, Selection]]:
+    def _fluxes(self, form: ufl.Form) -> list[tuple[Integral, Extent]]:
         terms = self._terms(ufl.Form(form.integrals_by_type("cell")))
         return [(term, ours) for term, ours in terms if ours and _strains(term.integrand())]
 

@@ -73,7 +73,7 @@ class Relaxation(Rewriter):
         return joined(terms) if terms else fem.Constant(self._mesh, 0.0) * self.fields[0] * ufl.dx
 
     def _weighed(
-        self, term: Integral, selection: Selection, integral: Lagrangian, stiffer: list[bool]
+        self, term: Integral, selection: Extent, integral: Lagrangian, stiffer: list[bool]
     ) -> ufl.Form:
         power = growth(term.integrand(), integral.states)
         law = "mass" if power < 1.5 else "stiffness" if power < 3 else "stress"
