@@ -13,6 +13,7 @@ from cutshape import analytic, levelset, manufacturing, physics, shapes
 from cutshape.assembly.assemble import assemble_matrix, assemble_scalar, assemble_vector, form
 from cutshape.derivatives.functional import Functional, exp, log, maximum
 from cutshape.derivatives.taylor import taylor_test
+from cutshape.eigen.problem import EigenProblem
 from cutshape.errors import CutShapeError, InputError, SolveError
 from cutshape.geometry.cut import Cut, Phase
 from cutshape.geometry.level_set import level_set
@@ -42,6 +43,7 @@ __all__ = [
     "Constraint",
     "Cut",
     "CutShapeError",
+    "EigenProblem",
     "Functional",
     "InputError",
     "Iteration",

@@ -10,7 +10,7 @@ from cutshape.errors import CutShapeError
 DOLFINX_SERIES = "0.11"
 
 _REMEDY = f"""\
-cutshape needs DOLFINx {DOLFINX_SERIES} with real scalars, petsc4py and mpi4py. Either
+cutshape needs DOLFINx {DOLFINX_SERIES} with real scalars, petsc4py, slepc4py and mpi4py. Either
   - on Linux x86-64, in a virtual environment with no other DOLFINx, install the extra
     cutshape[wheels], which amounts to
       pip install "dolfinx-solver-real=={DOLFINX_SERIES}.*" gmsh
@@ -19,14 +19,15 @@ cutshape needs DOLFINx {DOLFINX_SERIES} with real scalars, petsc4py and mpi4py. 
 
 
 class RequirementError(CutShapeError, ImportError):
-    """DOLFINx, petsc4py or mpi4py is missing, or is a build that cutshape cannot use."""
+    """DOLFINx, petsc4py, slepc4py or mpi4py is missing, or is a build that cutshape cannot use."""
 
 
 def check() -> None:
-    """Import MPI, PETSc and DOLFINx, and raise `RequirementError` unless they are suitable."""
+    """Import MPI, PETSc, SLEPc and DOLFINx, and raise `RequirementError` unless they are suitable."""
     # The binary wheels of PETSc and DOLFINx bind to the MPI library that mpi4py has loaded.
     _import("mpi4py.MPI", "mpi4py")
     petsc = _import("petsc4py.PETSc", "petsc4py")
+    _import("slepc4py.SLEPc", "slepc4py")
     dolfinx = _import("dolfinx", "DOLFINx")
 
     version = getattr(dolfinx, "__version__", "of unknown version")

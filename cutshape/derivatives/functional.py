@@ -162,6 +162,13 @@ class Functional:
             )
         return assemble_hessian([self._integrals[i].partial(wrt) for i in used], first, bends, wrt)
 
+    @staticmethod
+    def _of(integral: Lagrangian) -> Functional:
+        """The functional that is one integral, or what stands in for one."""
+        result = object.__new__(Functional)
+        result._integrals, result._formula = [integral], Formula("variable", leaf=integral)
+        return result
+
     def _with_integrals(self, integrals: Sequence[Lagrangian]) -> Functional:
         """The same formula of other integrals."""
         result = object.__new__(Functional)

@@ -5,7 +5,7 @@ multiplier m among the modes. They are solved by elimination: a spring on
 one dof for each mode makes A regular, and carries nothing once the load is balanced.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from mpi4py import MPI
@@ -141,6 +141,12 @@ class Kernel:
             at_pins = self._sums(other * self._pins)
             self._other = other / np.where(self._used, at_pins, np.inf)[self._labels]
         return self._other
+
+    def motions(self) -> Iterator[list[Array]]:
+        """The modes of each piece that has some."""
+        for piece in np.flatnonzero(self._used.any(axis=1)):
+            columns = self._basis.T[self._used[piece]]
+            yield [self._stacked(column * (self._labels == piece)) for column in columns]
 
     def symmetric(self, signs: Array | float) -> None:
         """Take note that the transpose of the matrix is D A D, with these signs in D."""

@@ -58,6 +58,12 @@ class Origin:
             positions = field.positions.ravel() - unknowns.starts[field.function]
             unknowns.functions[field.function]._cutshape_fields.append(positions)
 
+    def share(self, functions: Sequence[fem.Function]) -> None:
+        """Become the origin of further solutions, such as higher modes."""
+        for function in functions:
+            self.solves.add(_key(function))
+            self.claim(Unknowns([function], ()))
+
     def note_copies(self, solutions: Sequence[fem.Function]) -> None:
         """Call before each solve but the first. Collective."""
         for function in self.reads:

@@ -78,6 +78,11 @@ class Problem:
         prefix = "" if self._prefix == "cutshape_" else f" ({self._prefix})"
         return f"the {type(self).__name__} of {names}{prefix}"
 
+    @property
+    def _states(self) -> list[fem.Function]:
+        """The functions that a solve fills."""
+        return self._unknowns.functions
+
     def _define(self, residual: list[ufl.Form], operator: Operator) -> None:
         self._residual, self._operator = [*map(without_levels, residual)], operator
         self._inputs = Inputs(self._unknowns.comm, residual, self._unknowns.prescribed)

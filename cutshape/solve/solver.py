@@ -84,6 +84,7 @@ class Solver:
         self._objects: list[Any] = []
         self._ksps: dict[bool, PETSc.KSP] = {}
         self._must_transpose = False
+        self.direct_below = recipes.DIRECT_BELOW
 
     def solve(self, load: Array, name: str, guess: Guess, transpose: bool) -> Array:
         """Solve for this rank's part of a reduced vector, or raise `SolveError`.
@@ -147,7 +148,7 @@ class Solver:
             multigrid = recipes.MULTIGRID if given["pc_type"] == "gamg" else {}
             method = {} if "ksp_type" in given else recipes.GMRES
             return recipes.KRYLOV | method | multigrid | given
-        small = system.size < recipes.DIRECT_BELOW[system.unknowns.spaces[0].mesh.topology.dim]
+        small = system.size < self.direct_below[system.unknowns.spaces[0].mesh.topology.dim]
         exact = given["ksp_type"] == "preonly" if "ksp_type" in given else small
         options = None if exact else recipes.iterative(system)
         if options and "ksp_type" in given:

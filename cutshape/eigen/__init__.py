@@ -1,0 +1,1 @@
+"""Eigenvalue problems: vibration and buckling."""
