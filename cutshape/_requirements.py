@@ -23,7 +23,7 @@ class RequirementError(CutShapeError, ImportError):
 
 
 def check() -> None:
-    """Import MPI, PETSc, SLEPc and DOLFINx, and raise `RequirementError` unless they are suitable."""
+    """Import MPI, PETSc, SLEPc and DOLFINx, and raise `RequirementError` unless they suit."""
     # The binary wheels of PETSc and DOLFINx bind to the MPI library that mpi4py has loaded.
     _import("mpi4py.MPI", "mpi4py")
     petsc = _import("petsc4py.PETSc", "petsc4py")

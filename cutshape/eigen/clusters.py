@@ -60,18 +60,17 @@ def value_shifts(functional: Functional, branches: Sequence[tuple[Branch, int]])
     return result
 
 
-def add_gradient_shifts(
-    gradients: Array,
-    functional: Functional,
-    branches: Sequence[tuple[Branch, int]],
-    wrt: fem.Function,
-) -> None:
-    """Add the gradients of the `value_shifts` to those of the branches. Collective."""
+def gradients(
+    functional: Functional, branches: Sequence[tuple[Branch, int]], wrt: fem.Function
+) -> Array:
+    """Those of some branches with their `value_shifts`, shape (branches, dofs). Collective."""
+    result = functional._branch_gradients(wrt, branches)
     for row, rival, factor, (i, j) in _contests(functional, branches):
         if wrt in rival.own.functions:
             entry, own = rival.own.problem._changes.entry, rival.own.index
             mixed = (entry(i, i, wrt) + entry(j, j, wrt)) / 2 + rival.sign * entry(i, j, wrt)
-            gradients[row] += factor * (mixed - entry(own, own, wrt))
+            result[row] += factor * (mixed - entry(own, own, wrt))
+    return result
 
 
 def _contests(

@@ -24,9 +24,7 @@ from cutshape.solve.origins import frozen_copy
 if TYPE_CHECKING:
     from cutshape.eigen.problem import EigenProblem
 
-NO_HESSIAN = (
-    "The Hessian of an eigenvalue is not offered. Take differences of its gradient, if it is simple."
-)
+NO_HESSIAN = "The Hessian of an eigenvalue is not offered. Take differences of its gradient."
 
 
 class Eigenvalue(Lagrangian):

@@ -25,7 +25,10 @@ def steady(system: System) -> None:
     With no ghost penalty, their own rounding would leave K indefinite.
     """
     for i, row in enumerate(system.blocks):
-        typical, diagonal = system.stiffness[i] * system.scale_of(i).ravel() ** 2, system.diagonal(i)
+        typical, diagonal = (
+            system.stiffness[i] * system.scale_of(i).ravel() ** 2,
+            system.diagonal(i),
+        )
         if total(system.comm, diagonal) > 0:
             vector = row[i].createVecLeft()
             vector.array[:] = 1e-15 * typical * (diagonal < 1e-3 * typical)
@@ -138,10 +141,15 @@ class Pencil:
         signs = self._signs[: len(self._motions)]
         return np.asarray(vectors - (self.products(vectors, self._inertia) * signs) @ self._motions)
 
-    def mass_is_symmetric(self) -> bool:
-        """Whether M is its own transpose, to rounding."""
+    def lopsided(self) -> str:
+        """The name of a form whose matrix is not its own transpose, if there is one."""
         probes = np.array([self.random(seed) for seed in range(3)])
-        gram = self.products(probes, self.masses(probes))
-        size = largest(self.comm, self._sizes) or 1.0
-        typical = size * np.sqrt(total(self.comm, (self._sizes / size) ** 2))
-        return bool(np.abs(gram - gram.T).max() <= 1e-9 * typical)
+        images = {"m": self.masses(probes)}
+        if not self._system.symmetric:  # which the rounding of one tiny cut can deny
+            images["a"] = np.array([*map(self.stiffness, probes)])
+        for name, image in images.items():
+            image = image / (largest(self.comm, image) or 1.0)
+            gram = self.products(probes, image)
+            if np.abs(gram - gram.T).max() > 1e-10 * np.sqrt(total(self.comm, image**2)):
+                return name
+        return ""

@@ -110,6 +110,13 @@ class EigenProblem(Problem):
         self._values, self._vectors = np.zeros(0), list[Array]()
         self._functionals: dict[int, Functional] = {}
 
+    @staticmethod
+    def _into(modes: list[fem.Function], a: ufl.Form, m: ufl.Form, **rest: Any) -> EigenProblem:
+        """A problem that solves for given functions."""
+        result = object.__new__(EigenProblem)
+        result._build(a, m, modes, **rest)
+        return result
+
     @property
     def _name(self) -> str:
         return "the EigenProblem"
@@ -164,12 +171,11 @@ class EigenProblem(Problem):
             solver.direct_below = _DIRECT_BELOW
             steady(solver.system)
         pencil = Pencil(solver, mass, self._name)
-        for name, even in (("a", solver.system.symmetric), ("m", pencil.mass_is_symmetric())):
-            if not even:
-                raise InputError(
-                    f"The form {name} of {self._name} is not symmetric, so its eigenvalues need "
-                    "not be real. Only symmetric forms are supported."
-                )
+        if name := pencil.lopsided():
+            raise InputError(
+                f"The form {name} of the EigenProblem is not symmetric, so its eigenvalues need "
+                "not be real. Only symmetric forms are supported."
+            )
         self._check_mass(solver, mass.sizes, mass.sizes if sizes is None else sizes)
         rigid = len(pencil.rigid)
         values, vectors = lowest(pencil, count - rigid, self._wanted - rigid, self._name)

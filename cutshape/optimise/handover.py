@@ -48,7 +48,7 @@ def contour(
             _meet_volume(model)
         try:
             with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Part of the load")
+                warnings.filterwarnings("ignore", "Part of the (load|mass)")
                 first = solve()
         except SolveError:
             continue

@@ -106,7 +106,7 @@ class Model:
 
         self.functionals = [objective, *(c.functional for c in constraints)]
         self.problems = unique(p for f in self.functionals for p in f._problems)
-        self.states = [f for problem in self.problems for f in problem._unknowns.functions]
+        self.states = [f for problem in self.problems for f in problem._states]
         self._forms = [form for f in self.functionals for i in f._integrals for form in i.forms]
         prescribed = (p._unknowns.prescribed for p in self.problems)
         self._inputs = Inputs(self.comm, self._forms, *prescribed)

@@ -1,4 +1,4 @@
-"""The smooth functions that stand for a functional which may hold a maximum."""
+"""The smooth functions that stand for a functional which may hold a maximum, or an eigenvalue."""
 
 from collections.abc import Sequence
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from cutshape.derivatives.formula import Branch
 from cutshape.derivatives.functional import Functional
+from cutshape.eigen import clusters
 from cutshape.optimise.design import Design
 from cutshape.quadrature.rules import Array
 
@@ -33,7 +34,7 @@ class Terms:
                 self._branches.append(({}, sign))
                 self.rows.append((sign, bound, True))
             for side in (1, -1) if equal else (sign,):
-                branches = functional._formula.branches(side)
+                branches = clusters.with_rivals(functional, functional._formula.branches(side))
                 if not equal or len(branches) > 1:
                     self._branches += [(branch, side) for branch in branches]
                     self.rows += [(0 if equal else sign, bound, False)] * len(branches)
@@ -44,13 +45,14 @@ class Terms:
     def evaluate(self) -> tuple[float, Array]:
         """The value of the functional, and the excess of each row."""
         value, branches = self._functional._branch_values(self._branches)
+        branches += clusters.value_shifts(self._functional, self._branches)
         return value, branches - self._offsets - self._ordering * value
 
     def gradients(self, design: Design) -> Array:
         """Those of the rows, shape (rows, vertices)."""
         gradients = design.joined(
             [
-                self._functional._branch_gradients(phi, self._branches)
+                clusters.gradients(self._functional, self._branches, phi)
                 if self._functional._reading(phi)
                 else np.zeros((len(self._branches), len(phi.x.array)))
                 for phi in design.functions

@@ -30,6 +30,8 @@ _VOID = 1e-6
 """The stiffness of void, which keeps the matrix regular."""
 _LINEAR = 0.03
 """The share of stiffness that is proportional to density. Faint material can then carry itself."""
+_FAINT = 0.1
+"""The density below which mass and geometric stiffness fade."""
 
 
 class NoRelaxation(InputError):
@@ -101,6 +103,28 @@ class Relaxation(Rewriter):
                 force = _body_force(integrand, read)
                 if not isinstance(force, ufl.classes.Zero):
                     terms.append(_spread(term, selection, mass - stiffness, force))
+        return joined(terms)
+
+    def inertia(self, form: ufl.Form, problem: Problem) -> ufl.Form:
+        """A mass is weighted as a load, and a geometric stiffness as a stiffness.
+
+        Both fade where there is little material of any kind, so that it has no modes of its own.
+        They fade no faster than the stiffness does, or thinning all of it would prevent buckling.
+        """
+        if self._interface_terms(form):
+            raise NoRelaxation(f"{problem._name} has a term on the interface")
+        stiffer, terms = self._stiffer[problem], []
+        bulk = self._terms(ufl.Form(problem._table[0][0].integrals_by_type("cell")))
+        phases = {frozenset(self._sides(term).items()): term for term, ours in bulk if ours}
+        present = sum(self._weight("mass", term, stiffer) for term in phases.values())
+        fade = (1 + _FAINT) / 1.001 * (present + 1e-3) / (present + _FAINT) if phases else 1
+        for term, selection in self._terms(form):
+            if selection is None:
+                terms.append(ufl.Form([term]))
+                continue
+            law = "stiffness" if _strains(term.integrand()) else "mass"
+            weight = fade * self._weight(law, term, stiffer)
+            terms.append(_spread(term, selection, weight, term.integrand()))
         return joined(terms)
 
     def _weight(self, law: str, term: Integral, stiffer: list[bool]) -> Expr:

@@ -1,6 +1,7 @@
 """Walking from a functional through its problems to their forms, and building them all again."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import ufl
 from dolfinx import fem
@@ -8,6 +9,9 @@ from dolfinx import fem
 from cutshape.assembly.forms import unique
 from cutshape.derivatives.functional import Functional
 from cutshape.derivatives.lagrangian import Lagrangian
+from cutshape.eigen.eigenvalue import Eigenvalue
+from cutshape.eigen.problem import EigenProblem
+from cutshape.errors import InputError
 from cutshape.geometry.periodic import Periodic
 from cutshape.solve.blocks import without_views
 from cutshape.solve.linear import LinearProblem
@@ -26,11 +30,18 @@ class Rewriter:
         integrals = unique(integral for f in functionals for integral in f._integrals)
         problems = unique(problem for integral in integrals for problem in integral.problems)
         states = [state for problem in problems for state in problem._unknowns.functions]
-        solved = {problem: self._problem(problem, states) for problem in problems}
+        solved: dict[Problem, Any] = {}
+        for problem in problems:
+            if isinstance(problem, EigenProblem):
+                solved[problem] = self._eigenproblem(problem, states, solved)
+            else:
+                solved[problem] = self._problem(problem, states)
         for problem in problems:  # a rewritten one may have the same unknowns
             problem._origin.claim(problem._unknowns)
         new = {
-            integral: Lagrangian(self.scalar(integral), [solved[p] for p in integral.problems])
+            integral: Eigenvalue(solved[integral.problem], integral.index)
+            if isinstance(integral, Eigenvalue)
+            else Lagrangian(self.scalar(integral), [solved[p] for p in integral.problems])
             for integral in integrals
         }
         return [f._with_integrals([new[i] for i in f._integrals]) for f in functionals]
@@ -51,6 +62,20 @@ class Rewriter:
             return LinearProblem(a, rewritten(problem._loads), u=u, **options)  # type: ignore[arg-type]
         return NonlinearProblem(rewritten(problem._residual), u, **options)  # type: ignore[arg-type]
 
+    def _eigenproblem(
+        self, problem: EigenProblem, states: list[fem.Function], solved: dict[Problem, Problem]
+    ) -> EigenProblem:
+        for earlier in (p for p in problem._problems if p not in solved):
+            raise InputError(f"List {earlier._name} in problems, before {problem._name}.")
+        return EigenProblem._into(
+            [*map(self.unknown, problem.modes)],
+            self.equation(without_views(problem._a, states), problem),
+            self.inertia(without_views(problem._m, states), problem),
+            problems=[solved[earlier] for earlier in problem._problems],
+            bcs=self.conditions(problem),
+            petsc_options=problem._options,
+        )
+
     def scalar(self, integral: Lagrangian) -> ufl.Form:
         """The new form of one integral of a functional."""
         raise NotImplementedError
@@ -58,6 +83,10 @@ class Rewriter:
     def equation(self, form: ufl.Form, problem: Problem) -> ufl.Form:
         """The new form of a block, a load or a residual, which may be empty."""
         raise NotImplementedError
+
+    def inertia(self, form: ufl.Form, problem: Problem) -> ufl.Form:
+        """The new mass, or geometric stiffness, of an eigenvalue problem."""
+        return self.equation(form, problem)
 
     def unknown(self, function: fem.Function) -> fem.Function:
         """What the new problem solves for."""
