@@ -158,6 +158,7 @@ class EigenProblem(Problem):
             self._changes.forget()
             self._values, self._vectors = self._spectrum()
             counts["state solves"] += 1
+            self._solved = True
             self._inputs.remember()
         for mode, vector in zip(self.modes, self._vectors, strict=False):
             self._unknowns.write(vector, [mode])
@@ -222,7 +223,8 @@ class EigenProblem(Problem):
         remedy = "Use the phase's own measures for m, or keep the region of the mass solid."
         if lost > (1 - 1e-12) * size:
             raise SolveError(f"All of {where}. {remedy}")
-        if lost > 1e-9 * size:
+        # An optimiser's trial may cut a mass off. It reads that from the stranded share.
+        if lost > 1e-9 * size and (whole is kept or not self._solved):
             warnings.warn(f"Part of {where}. {remedy}", RuntimeWarning, stacklevel=4)
         self._stranded = max(1 - total(comm, kept[touched & ~unknowns.fixed]) / size, 0.0)
 

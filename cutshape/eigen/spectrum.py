@@ -103,7 +103,7 @@ class _Search:
 
     def __init__(self, pencil: Pencil, unit: float, name: str) -> None:
         self._pencil, self._unit, self._name = pencil, unit, name
-        self._runs, self.best = 0, 0.0
+        self._runs, self.best, self._pending = 0, 0.0, True
         self._errors: list[BaseException] = []
 
     @timed("eigenvalues")
@@ -164,7 +164,7 @@ class _Search:
         return result
 
     def _configure(self, eps: SLEPc.EPS, needed: int, wanted: int, accuracy: float) -> None:
-        size, ritz = self._pencil.size, [np.zeros(0), 0]
+        size = self._pencil.size
         eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
         eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
         eps.setConvergenceTest(SLEPc.EPS.Conv.ABS)
@@ -174,15 +174,14 @@ class _Search:
         eps.setDimensions(min(wanted, size), min(width, size))
 
         def watch(_: Any, restarts: int, converged: int, values: Any, errors: Any) -> None:
-            ritz[:] = np.sort(np.real(values))[::-1], converged
-            self.best = float(np.max(ritz[0], initial=0.0))
+            self.best = float(np.max(np.real(values), initial=0.0))
+            self._pending = int(np.sum(np.real(values) > _INFINITE)) > converged
 
         def stop(_: Any, restarts: int, most: int, converged: int, asked: int) -> int:
             reasons = SLEPc.EPS.ConvergedReason
             if converged >= asked:
                 return int(reasons.CONVERGED_TOL)
-            hopeless = np.count_nonzero(ritz[0] > _INFINITE) <= ritz[1]
-            enough = restarts >= _PATIENCE and (converged >= max(needed, 1) or hopeless)
+            enough = restarts >= _PATIENCE and (converged >= max(needed, 1) or not self._pending)
             if enough or restarts >= most or self._errors:
                 return int(reasons.CONVERGED_USER)
             return int(reasons.CONVERGED_ITERATING)
