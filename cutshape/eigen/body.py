@@ -14,9 +14,10 @@ from numpy.typing import NDArray
 from ufl.algorithms import extract_arguments
 
 from cutshape.assembly.assemble import assemble_vector
-from cutshape.assembly.forms import cuts_of, simplified
+from cutshape.assembly.forms import simplified
 from cutshape.geometry.measures import selection_of
 from cutshape.geometry.pieces import vertex_pieces
+from cutshape.geometry.wrapped import Wrapped
 from cutshape.parallel import anywhere
 from cutshape.solve.anchors import marks_of
 from cutshape.solve.unknowns import Unknowns
@@ -54,7 +55,7 @@ class Body:
     """
 
     def __init__(self, a: ufl.Form, unknowns: Unknowns) -> None:
-        self._unknowns, self._cuts = unknowns, cuts_of(a)
+        self._unknowns = unknowns
         self._bulk = [
             term
             for term in a.integrals_by_type("cell")
@@ -64,8 +65,9 @@ class Body:
         fixed = [term.subdomain_data() for term in self._bulk if not selection_of(term)]
         self.indicator: fem.Function | None = None
         if moving and all(isinstance(data, MeshTags) for data in fixed):
-            cut = moving[0].subdomain_data().cut
-            self._grid = cut._grid
+            cut, periodic = moving[0].subdomain_data().cut._cuts[0], unknowns.periodic
+            space = cut.phi.function_space
+            self._grid = cut._grid if periodic is None else Wrapped.of_cell(space, periodic)
             self.indicator = fem.Function(cut._scale.function_space, name="body")
             self._grounding = _grounding(a, self.indicator.function_space)
 
@@ -76,9 +78,7 @@ class Body:
         terms = []
         for term in form.integrals():
             factor = kept("+") * kept("-") if term.integral_type() == "interior_facet" else kept
-            metadata = term.metadata()
-            moved = term.reconstruct(factor * term.integrand(), metadata=metadata)
-            terms.append(moved if selection_of(term) else term)
+            terms.append(term.reconstruct(factor * term.integrand()) if selection_of(term) else term)
         return ufl.Form(terms)
 
     def update(self) -> bool:
@@ -104,6 +104,9 @@ class Body:
         held[largest] |= touched[largest] or not held.any()
         kept = (members & held[numbers])[grid.cells].any(axis=1)
         loose = members[grid.cells].any(axis=1) & ~kept
+        # The common part of two phases may also have slivers that hold no vertex.
+        beside = [grid.summed(grid.cells[cells]) > 0 for cells in (loose, kept)]
+        loose |= beside[0][grid.cells].any(axis=1) & ~beside[1][grid.cells].any(axis=1)
         self.indicator.x.array[self.indicator.function_space.dofmap.list[loose, 0]] = 0
         return anywhere(grid.comm, loose)
 
@@ -111,13 +114,12 @@ class Body:
         """The vertices in the material."""
         grid = self._grid
         members = np.zeros(len(grid.spacing), dtype=bool)
-        for cut in self._cuts:
-            cut._follow()
         for term in self._bulk:
             data, selection = term.subdomain_data(), selection_of(term)
             if selection is None:
                 members |= grid.summed(grid.cells[data.find(term.subdomain_id())]) > 0
             else:
+                data.cut._follow()
                 members |= data.cut._state.negative == selection.inside
         return members
 

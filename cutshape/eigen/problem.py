@@ -19,9 +19,10 @@ from cutshape.eigen.eigenvalue import Changes, Eigenvalue
 from cutshape.eigen.pencil import Mass, Pencil, steady
 from cutshape.eigen.spectrum import lowest
 from cutshape.errors import InputError, SolveError
+from cutshape.geometry.periodic import Periodic
 from cutshape.parallel import largest, total
 from cutshape.quadrature.rules import Array
-from cutshape.solve.anchors import marks_of
+from cutshape.solve.anchors import marks_of, with_springs
 from cutshape.solve.blocks import applied, by_field, table_of
 from cutshape.solve.inputs import Inputs
 from cutshape.solve.operator import Operator
@@ -50,6 +51,7 @@ class EigenProblem(Problem):
         bcs: Dirichlet conditions. The modes are zero there, whatever their values.
         count: How many modes to find.
         problems: The problems whose solutions the forms read, in solving order.
+        periodic: The faces on which the modes repeat.
         petsc_options: Options for PETSc's KSP, which solves with a.
 
     Attributes:
@@ -64,6 +66,7 @@ class EigenProblem(Problem):
         bcs: Sequence[fem.DirichletBC] | None = None,
         count: int,
         problems: Sequence[Problem] = (),
+        periodic: Periodic | None = None,
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
         for name, form in (("a", a), ("m", m)):
@@ -77,7 +80,7 @@ class EigenProblem(Problem):
             raise InputError(f"count is a whole number from 1 to {_MOST}, not {count!r}.")
         space = a.arguments()[0].ufl_function_space()
         modes = [fem.Function(space, name=f"mode_{i}") for i in range(count)]
-        self._build(a, m, modes, problems, bcs=bcs, petsc_options=petsc_options)
+        self._build(a, m, modes, problems, bcs, periodic, petsc_options)
         self._origin.share(modes)
 
     def _build(
@@ -86,17 +89,19 @@ class EigenProblem(Problem):
         m: ufl.Form,
         modes: list[fem.Function],
         problems: Sequence[Problem],
-        **settings: Any,
+        bcs: Sequence[fem.DirichletBC] | None,
+        periodic: Periodic | None,
+        petsc_options: Mapping[str, Any] | None,
     ) -> None:
         """The first mode is the unknown of a `Problem`."""
-        super().__init__(modes[0], settings["bcs"], settings["petsc_options"], None)
+        super().__init__(modes[0], bcs, petsc_options, None, periodic)
         listed = problems if isinstance(problems, Sequence) else [problems]
         if not all(isinstance(p, Problem) and not isinstance(p, EigenProblem) for p in listed):
             raise InputError("problems must be a list of the problems whose states a and m read.")
         self.modes, self._problems, unknowns = modes, unique(listed), self._unknowns
         self._wanted = len(modes) + _SPARE
-        self._table = table_of(a, unknowns.spaces, "a")
-        self._a, self._m = self._table[0][0], table_of(m, unknowns.spaces, "m")[0][0]
+        self._a = with_springs(table_of(a, unknowns.spaces, "a")[0][0], unknowns)
+        self._m, self._table = table_of(m, unknowns.spaces, "m")[0][0], [[self._a]]
         stiffness, mass = without_springs(self._a), without_ghosts(without_springs(self._m))
         if stiffness.empty() or mass.empty():
             raise InputError("a and m each need a term beside their ghost and isolated terms.")

@@ -73,6 +73,7 @@ class Rewriter:
             self.inertia(without_views(problem._m, states), problem),
             problems=[solved[earlier] for earlier in problem._problems],
             bcs=self.conditions(problem),
+            periodic=self.periodic(problem._unknowns.periodic),
             petsc_options=problem._options,
         )
 
