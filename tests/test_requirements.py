@@ -67,7 +67,12 @@ def test_a_folder_that_shadows_dolfinx_is_refused(modules):
 
 @pytest.mark.parametrize(
     ("module", "name"),
-    [("mpi4py.MPI", "mpi4py"), ("petsc4py.PETSc", "petsc4py"), ("slepc4py.SLEPc", "slepc4py"), ("dolfinx", "DOLFINx")],
+    [
+        ("mpi4py.MPI", "mpi4py"),
+        ("petsc4py.PETSc", "petsc4py"),
+        ("slepc4py.SLEPc", "slepc4py"),
+        ("dolfinx", "DOLFINx"),
+    ],
 )
 def test_a_missing_package_is_named(modules, module, name):
     del modules[module]

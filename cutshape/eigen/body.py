@@ -78,7 +78,9 @@ class Body:
         terms = []
         for term in form.integrals():
             factor = kept("+") * kept("-") if term.integral_type() == "interior_facet" else kept
-            terms.append(term.reconstruct(factor * term.integrand()) if selection_of(term) else term)
+            terms.append(
+                term.reconstruct(factor * term.integrand()) if selection_of(term) else term
+            )
         return ufl.Form(terms)
 
     def update(self) -> bool:
