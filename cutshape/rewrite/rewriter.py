@@ -65,8 +65,8 @@ class Rewriter:
     def _eigenproblem(
         self, problem: EigenProblem, states: list[fem.Function], solved: dict[Problem, Problem]
     ) -> EigenProblem:
-        for earlier in (p for p in problem._problems if p not in solved):
-            raise InputError(f"List {earlier._name} in problems, before {problem._name}.")
+        if missing := [earlier for earlier in problem._problems if earlier not in solved]:
+            raise InputError(f"List {missing[0]._name} in problems, before {problem._name}.")
         return EigenProblem._into(
             [*map(self.unknown, problem.modes)],
             self.equation(without_views(problem._a, states), problem),
