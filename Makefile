@@ -1,13 +1,14 @@
 # Each target sets up what it needs. `make env PYTHON=python3.12` chooses the interpreter.
 
-.PHONY: help env dev demo test lint bench check-install clean
+.PHONY: help env dev demo test test-long lint bench check-install clean
 .NOTPARALLEL:
 
 help:
 	@echo "make env            build .venv with DOLFINx and an editable cutshape"
 	@echo "make dev            add the test and lint tools to .venv"
 	@echo "make demo           optimise a cantilever into results/cantilever/"
-	@echo "make test           run every test: in serial, then on 2 and on 3 ranks"
+	@echo "make test           run the tests: in serial, then on 2 and on 3 ranks"
+	@echo "make test-long      run the long optimisations that make test leaves out"
 	@echo "make lint           run ruff and mypy"
 	@echo "make bench          time cutshape against ngsxfem, which goes into .venv-xfem"
 	@echo "make check-install  install the last commit with pip, outside this folder, and run it"
@@ -24,6 +25,9 @@ demo: env
 
 test: dev
 	@scripts/test.sh
+
+test-long: dev
+	@scripts/test.sh long
 
 lint: dev
 	.venv/bin/python -m ruff check .

@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Runs every test with .venv: all in serial, then the marked ones on 2 or on 3 ranks.
+# Runs the tests with .venv: all in serial, then the marked ones on 2 or on 3 ranks. With the
+# argument "long", it runs those with that mark, and otherwise the rest.
 #
 # TEST_TIMEOUT and STAGE_TIMEOUT are the seconds after which one test, or one of the three stages,
 # counts as hung.
@@ -9,6 +10,7 @@ source scripts/common.sh
 
 require "the tests use Gmsh, which lacks system libraries." "$(missing_for_gmsh .venv/bin/python)"
 
+chosen=${1:-not long}
 cores=$(env -u OMP_NUM_THREADS nproc)
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
@@ -30,7 +32,7 @@ options=(-q -o "faulthandler_timeout=${TEST_TIMEOUT:-420}" -o faulthandler_exit_
 limit=(timeout --foreground --verbose --kill-after=10 "${STAGE_TIMEOUT:-1800}")
 
 in_serial() {
-    "${limit[@]}" python -m pytest "${options[@]}" --durations=5 \
+    "${limit[@]}" python -m pytest "${options[@]}" --durations=5 -m "$chosen" \
         -n $((cores < 4 ? cores : 4)) --dist worksteal
 }
 
@@ -39,7 +41,8 @@ on_ranks() {
     local folder=$scratch/$1-ranks rank
     mkdir "$folder"
     "${limit[@]}" mpiexec -n "$1" \
-        python -u -m scripts.pytest_rank "$folder" "${options[@]}" -m "$2" </dev/null && return
+        python -u -m scripts.pytest_rank "$folder" "${options[@]}" \
+        -m "$2 and $chosen" </dev/null && return
     for ((rank = 1; rank < $1; rank++)); do
         printf '\n--- Output of rank %d\n' "$rank"
         cat "$folder/$rank.log"
@@ -58,6 +61,6 @@ stage() {
 
 stage "Serial" in_serial
 stage "2 ranks" on_ranks 2 mpi
-stage "3 ranks" on_ranks 3 mpi3
+[ "$chosen" = long ] || stage "3 ranks" on_ranks 3 mpi3
 printf '%s\n' "" "${summary[@]}"
 exit $status

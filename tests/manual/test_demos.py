@@ -57,6 +57,7 @@ def test_the_heat_sink_nears_straight_bars(demo):
     assert bound < result.objective < 1.15 * bound
 
 
+@pytest.mark.long
 def test_both_load_cases_end_on_their_bounds(demo):
     result = demo("two_loads", "--cells 40").result
     assert result.converged
@@ -64,6 +65,7 @@ def test_both_load_cases_end_on_their_bounds(demo):
         assert 0.98 * bound < value <= bound
 
 
+@pytest.mark.long
 def test_the_bracket_sheds_stress_and_stays_in_equilibrium(demo):
     """The integral of sigma_yy is the load, 200 N, times its distance below the clamp, 80 mm."""
     run = demo("stress", "--cells 60 --max-iterations 60")
@@ -92,6 +94,7 @@ def test_the_bracket_goes_from_its_step_file_to_a_fitted_mesh(demo, folder):
             assert cutshape.assemble_scalar(1 * phase.ds(faces)) == pytest.approx(area, rel=0.02)
 
 
+@pytest.mark.long
 def test_the_cyclic_wheel_has_the_same_inertia_about_every_diameter(demo):
     run = demo("wheel", "--size 0.08 --max-iterations 6 --cyclic 3")
     x, y = run.x[0], run.x[1]
@@ -134,7 +137,7 @@ def test_the_wheel_takes_a_mesh_file_and_resumes(demo, folder):
     [
         pytest.param("--dim 2 --size 0.01", 0.5**2 / 2, marks=pytest.mark.mpi),
         ("--dim 2 --size 0.01 --method paper", 0.5**2 / 2),
-        ("--dim 3 --size 0.1", 0.5 / 2),
+        pytest.param("--dim 3 --size 0.1", 0.5 / 2, marks=pytest.mark.long),
     ],
 )
 def test_what_flows_into_the_channel_flows_out(demo, folder, options, inflow):

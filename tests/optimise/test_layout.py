@@ -43,7 +43,9 @@ def test_moving_asymptotes_find_the_optimum_of_springs_in_series(equal):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize(("dim", "cells", "excess"), [(2, 20, 0.01), (3, 10, 0.05)])
+@pytest.mark.parametrize(
+    ("dim", "cells", "excess"), [(2, 20, 0.01), pytest.param(3, 10, 0.05, marks=pytest.mark.long)]
+)
 def test_a_solid_block_becomes_a_straight_bar(dim, cells, excess):
     p = bar(dim, cells)
     result = Optimiser(**p.posed).run()

@@ -47,7 +47,7 @@ def test_no_gap_is_narrower_than_asked(free):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize(("dim", "cells"), [(2, 30), (3, 14)])
+@pytest.mark.parametrize(("dim", "cells"), [(2, 30), pytest.param(3, 14, marks=pytest.mark.long)])
 def test_the_lightest_bar_is_as_thick_as_the_rule(dim, cells):
     """The bound would allow half the section, so the rule sets it."""
     p, size = bar(dim, cells), 0.3

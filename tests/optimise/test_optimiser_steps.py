@@ -191,6 +191,7 @@ def test_a_start_whose_load_is_adrift_is_pointed_out():
         steps(stiffest(p), 0)
 
 
+@pytest.mark.long
 def test_least_area_under_a_compliance_bound_mirrors_least_compliance_at_an_area():
     # The two runs share an optimum only if the mesh resolves the members.
     p, q = (cantilever(rectangle(40, 20, 2.0, 1.0)) for _ in range(2))

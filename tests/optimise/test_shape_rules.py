@@ -65,8 +65,8 @@ def free():
     [
         (MIRROR, 1.2),
         (HALF_TURN, 1.6),
-        (Casting([1, 0]), 1.4),
-        pytest.param(Overhang([0, 1]), 1.4, marks=pytest.mark.mpi),
+        pytest.param(Casting([1, 0]), 1.4, marks=pytest.mark.long),
+        pytest.param(Overhang([0, 1]), 1.4, marks=[pytest.mark.mpi, pytest.mark.long]),
     ],
     ids=lambda value: type(value).__name__,
 )
@@ -89,6 +89,7 @@ def test_an_extruded_cantilever_is_one_beam():
     assert result.objective == pytest.approx(0.91 * 2**3 / (3 * 0.4**3 / 12), rel=0.15)
 
 
+@pytest.mark.long
 def test_rules_combine_with_least_sizes():
     case, rules = lopsided(2, 0.04), [MIRROR, Overhang([1, 0])]
     result = Optimiser(**case, rules=[*rules, MinThickness(0.1), MinGap(0.12)], check=False).run()
@@ -108,6 +109,7 @@ def test_rules_combine_with_least_sizes():
     ],
     ids=["mirror-casting", "extrusion-overhang"],
 )
+@pytest.mark.long
 def test_rules_hold_in_3d(rules):
     pad = within((1.2, 0.1, 0, 1.2, 0.35, 0.2))
     case = loaded(drawn(0.085, (1.2, 1, 0.35)), lambda x: x[0] < 1e-9, pad, [0.5, -1, 0.1], 0.55)
@@ -137,7 +139,7 @@ def test_a_wheel_repeats_around_its_axis_whatever_holds_it():
     assert all(fault(case["phi"], rule) < allowed(rule) for rule in rules)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ["null_space", pytest.param("paper", marks=pytest.mark.long)])
 def test_the_roundest_shape_under_a_mirror_lies_on_its_plane(method):
     p = blob(drawn(0.04, (1, 1)), shapes.box([0.2, 0.3], [0.7, 0.7]))
     rule = Mirror([0.5, 0.55], [1, -1])
@@ -159,6 +161,7 @@ def test_a_start_of_ones_own_is_made_to_obey(rule):
     assert fault(case["phi"], rule) < allowed(rule)
 
 
+@pytest.mark.long
 def test_kept_solid_in_the_air_gets_a_prop():
     case, shelf = lopsided(2, SIZE, fraction=0.5), shapes.box([1.75, 0.85], [1.95, 1])
     case["keep_solid"] = [case["keep_solid"], shelf]

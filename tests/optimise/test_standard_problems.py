@@ -17,12 +17,14 @@ def optimised(case, error):
 
 
 @pytest.mark.mpi
+@pytest.mark.long
 def test_a_bracket_keeps_its_bound_on_stress():
     fraction, stress = optimised(cases.bracket(40, bound=70), 0.05)
     assert 0.95 * 70 < stress < 1.05 * 70
     assert fraction < 0.75 / 2  # half of the solid L
 
 
+@pytest.mark.long
 def test_a_vault_carries_its_own_weight_better_than_a_solid_one_of_that_weight_would():
     """Compliance under its own weight is proportional to the thickness of a sheet."""
     case = cases.vault(40)
@@ -30,6 +32,7 @@ def test_a_vault_carries_its_own_weight_better_than_a_solid_one_of_that_weight_w
     assert optimised(case, 0.10)[0] < sheet / 2
 
 
+@pytest.mark.long
 def test_a_gripper_closes_its_jaw():
     case = cases.gripper(30)
     solid = case["objective"].value()

@@ -97,7 +97,7 @@ def test_elasticity_converges_with_a_displacement_on_the_interface(dim, degree, 
         (2, 1, ("DG", 0), (32, 64, 128)),
         (2, 1, ("P", 1), (16, 32, 64)),
         (2, 2, ("P", 1), (16, 32, 64)),
-        (3, 1, ("DG", 0), (8, 12, 18)),
+        pytest.param(3, 1, ("DG", 0), (8, 12, 18), marks=pytest.mark.long),
     ],
     ids=["P1-P0", "P1-P1", "Taylor-Hood", "P1-P0 in 3D"],
 )
