@@ -35,6 +35,7 @@ from cutshape.optimise.reanalysis import reanalyse
 from cutshape.solve.fixed import fixed
 from cutshape.solve.linear import LinearProblem
 from cutshape.solve.nonlinear import NonlinearProblem
+from cutshape.transient.problem import TransientProblem
 
 __version__ = "0.1.0"
 
@@ -56,6 +57,7 @@ __all__ = [
     "Phase",
     "Result",
     "SolveError",
+    "TransientProblem",
     "analytic",
     "assemble_matrix",
     "assemble_scalar",

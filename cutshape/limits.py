@@ -27,6 +27,8 @@ DEGREE = {2: 100, 3: 60}
 """Of a quadrature rule, by dimension."""
 DENSE_ROWS = 10_000
 """Of the dense part of an assembled Hessian."""
+TAPE_BYTES = 16 * 2**20
+"""Of the states of a run in time that a rank keeps in memory. More go to a file."""
 
 
 def check(count: int, limit: int, what: str, claim: str = "It has", remedy: str = "") -> None:

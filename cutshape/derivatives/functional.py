@@ -18,10 +18,11 @@ from cutshape.assembly.forms import unique
 from cutshape.assembly.submeshes import EntityMaps, keep_maps
 from cutshape.derivatives.formula import Branch, Evaluation, Formula
 from cutshape.derivatives.hessian import assemble_hessian
-from cutshape.derivatives.lagrangian import Lagrangian
+from cutshape.derivatives.lagrangian import Lagrangian, integral_of
 from cutshape.errors import InputError, OperandError, SolveError
 from cutshape.parallel import anywhere, total
 from cutshape.quadrature.rules import Array
+from cutshape.solve.inputs import undisturbed
 from cutshape.solve.problem import Problem
 
 _TINY = 1e-300
@@ -72,7 +73,7 @@ class Functional:
     ) -> None:
         keep_maps(form, entity_maps)
         listed = problems if isinstance(problems, Sequence) else [problems]
-        integral = Lagrangian(form, listed)
+        integral = integral_of(form, listed)
         self._integrals = [integral]
         self._formula = Formula("variable", leaf=integral)
 
@@ -150,6 +151,8 @@ class Functional:
     def hessian(self, wrt: fem.Function) -> PETSc.Mat:
         """The sparse matrix of second derivatives, for a functional with no problems."""
         used = self._depending_on(wrt)
+        for integral in (i for i in self._integrals if i.sweep is not None):
+            integral.partial(wrt)  # it refuses, and says why
         if self._problems:
             raise InputError("The Hessian through a problem is dense. Use hessian_action instead.")
         first, second, units = self._derivatives(used)
@@ -182,6 +185,7 @@ class Functional:
         found = np.array([evaluation.value, *(evaluation.branch(*b)[0] for b in branches)])
         return float(_finite(found, values, "value")[0]), found[1:]
 
+    @undisturbed
     def _branch_gradients(self, wrt: fem.Function, branches: Sequence[tuple[Branch, int]]) -> Array:
         """The gradient of each of some `Formula.branches`, shape (branches, dofs)."""
         used = self._depending_on(wrt)
@@ -190,9 +194,20 @@ class Functional:
         evaluation, values = self._evaluate()
         rates = np.array([evaluation.branch(*branch)[1] for branch in branches])[:, used]
         result = np.zeros((len(branches), len(wrt.x.array)))
+        groups: dict[object, dict[Lagrangian, Array]] = {}
         for i, factors in zip(used, _finite(rates, values, "derivative").T, strict=True):
             if factors.any():  # a lesser term of a maximum needs no adjoint
-                result += np.outer(factors, self._integrals[i].gradient(wrt).array)
+                integral = self._integrals[i]
+                groups.setdefault(integral.sweep or integral, {})[integral] = factors
+        for group in groups.values():
+            rows = np.flatnonzero(np.any(list(group.values()), axis=0))
+            if len(rows) < len(group):
+                for row in rows:
+                    terms = [(factors[row], integral) for integral, factors in group.items()]
+                    result[row] += terms[0][1].joint_gradient(wrt, terms)
+                continue
+            for integral, factors in group.items():
+                result += np.outer(factors, integral.gradient(wrt).array)
         return result
 
     @property
@@ -203,6 +218,7 @@ class Functional:
     def _plain(self) -> bool:
         return self._formula.operation == "variable"
 
+    @undisturbed
     def _values(self) -> Array:
         return np.array([integral.value() for integral in self._integrals])
 

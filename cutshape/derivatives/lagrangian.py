@@ -28,13 +28,17 @@ from cutshape.solve.problem import Problem
 class Lagrangian:
     """A scalar form and the problems, in solving order, that its states come from."""
 
+    sweep: object = None
+    """Integrals that have the same one, other than None, offer a `joint_gradient`."""
+
     def __init__(self, form: ufl.Form, problems: Sequence[Problem]) -> None:
         check_form(form, 0, "The form of a Functional")
         if form.empty():
             raise InputError("The form of a Functional is zero: it has no integral.")
         if not all(isinstance(problem, Problem) for problem in problems):
             raise InputError(
-                "problems must be a list of cutshape.LinearProblem or NonlinearProblem."
+                "problems must be a list of cutshape.LinearProblem, NonlinearProblem or "
+                "TransientProblem."
             )
         self.problems = unique(problems)
         self.comm = form.ufl_domains()[0].ufl_cargo().comm
@@ -53,6 +57,10 @@ class Lagrangian:
         self._inputs = Inputs(self.comm, self.forms)
         self.doubts = Doubts(self.comm, self.functions, [p._origin for p in self.problems])
         self._first: _FirstOrder | None = None
+
+    def like(self, form: ufl.Form, problems: Sequence[Problem]) -> "Lagrangian":
+        """The same kind of integral of another form."""
+        return Lagrangian(form, problems)
 
     def _whole(self, rows: list[ufl.Form]) -> list[ufl.Form]:
         return [without_views(row, self._wholes) for row in rows]
@@ -100,12 +108,25 @@ class Lagrangian:
         """The total derivative."""
         return self.partial(wrt).gradient()
 
+    def joint_gradient(
+        self, wrt: fem.Function, terms: Sequence[tuple[float, "Lagrangian"]]
+    ) -> Array:
+        """That of a weighted sum of integrals that share this one's `sweep`, by one adjoint."""
+        raise NotImplementedError
+
     def hessian_action(self, wrt: fem.Function, direction: Array) -> la.Vector:
         """The derivative of the gradient along a direction."""
         first = self._adjoined(wrt)
         if wrt not in first.second:
             first.second[wrt] = _SecondOrder(first, wrt)
         return first.second[wrt].action(direction)
+
+
+def integral_of(form: ufl.Form, problems: Sequence[Problem]) -> Lagrangian:
+    """The kind of `Lagrangian` that some problems need."""
+    kinds = (problem._integral for problem in problems if isinstance(problem, Problem))
+    result: Lagrangian = next(filter(None, kinds), Lagrangian)(form, problems)
+    return result
 
 
 class _FirstOrder:
@@ -124,7 +145,7 @@ class _FirstOrder:
     def solve(self) -> None:
         for k in reversed(range(len(self.problems))):
             loads = [partial.gradient().array for partial in self._loads[k]]
-            _balance(self.problems[k], loads, self._adjoints[k], transpose=True)
+            balance(self.problems[k], loads, self._adjoints[k], transpose=True)
 
     def partial(self, wrt: fem.Function) -> Partial:
         if wrt not in self._partials:
@@ -154,12 +175,12 @@ class _SecondOrder:
             self._problems, self._tangent_loads, self._states, strict=True
         ):
             tangents = [state.moves[state.wrt] for state in states]
-            _balance(problem, [*map(_assembled, forms, tangents)], tangents, transpose=False)
+            balance(problem, [*map(_assembled, forms, tangents)], tangents, transpose=False)
             for state, tangent in zip(states, tangents, strict=True):
                 state.move(tangent.x.array)
         for k in reversed(range(len(self._problems))):
             loads = [*map(_bent, self._adjoint_loads[k], self._states[k])]
-            _balance(self._problems[k], [v.array for v in loads], self._adjoints[k], transpose=True)
+            balance(self._problems[k], [v.array for v in loads], self._adjoints[k], transpose=True)
         return _bent(self._partial, self._first)
 
 
@@ -187,7 +208,7 @@ def _bent(moved: Partial, first: Partial) -> la.Vector:
     return result
 
 
-def _balance(
+def balance(
     problem: Problem, loads: list[Array], functions: list[fem.Function], transpose: bool
 ) -> None:
     """Set the functions so that the problem's Jacobian, applied to them, cancels the loads."""

@@ -49,12 +49,20 @@ class Partial:
         return slope(self._form, self.wrt)
 
     @timed("derivatives")
-    def gradient(self) -> la.Vector:
-        """The gradient. Collective."""
+    def gradient(self, assembled: dict[fem.Function, Array] | None = None) -> la.Vector:
+        """The gradient. Collective.
+
+        Args:
+            assembled: This rank's part of `direct`, under ``wrt``, and of each of `by_weights`.
+        """
         vector = new_vector(self.wrt.function_space)
-        add_vector(vector.array, self.direct)
+        if assembled is None:
+            add_vector(vector.array, self.direct)
+        else:
+            vector.array[:] = assembled[self.wrt]
         for weights, form in self.by_weights.items():
-            for vertices, slopes in weights.pulled(cotangent(weights, form), self.wrt):
+            back = weights.load(assembled[weights]) if assembled else cotangent(weights, form)
+            for vertices, slopes in weights.pulled(back, self.wrt):
                 _add(vector, vertices, slopes)
         check_finite(self.wrt.function_space.mesh.comm, vector.array, "A gradient")
         return accumulate(vector)

@@ -15,7 +15,7 @@ from dolfinx import fem, la
 
 from cutshape.assembly.assemble import new_vector
 from cutshape.assembly.forms import joined
-from cutshape.derivatives.lagrangian import Lagrangian
+from cutshape.derivatives.lagrangian import Lagrangian, integral_of
 from cutshape.errors import InputError
 from cutshape.quadrature.rules import Array
 from cutshape.solve.blocks import applied
@@ -60,7 +60,7 @@ class Changes:
         self._pair = left, right = frozen_copy(mode), frozen_copy(mode)
         self._value = fem.Constant(mode.function_space.mesh, 0.0)
         form = joined(applied(applied(f, left), right) for f in (a, -self._value * m))
-        self._lagrangian = Lagrangian(form, problem._problems)
+        self._lagrangian = integral_of(form, problem._problems)
         self._known: dict[tuple[int, int, fem.Function], Array] = {}
 
     def forget(self) -> None:

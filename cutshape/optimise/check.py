@@ -133,7 +133,8 @@ def unsupported(point: Point) -> str:
 def tractions(model: Model) -> Array:
     """For each problem, the size of the load that the design can shed from the outer boundary."""
     sizes = np.zeros(len(model.problems))
-    for i, problem in enumerate(model.problems):
+    loadings = ((i, each) for i, p in enumerate(model.problems) for each in p._loadings())
+    for i, problem in loadings:
         rows = problem._loads if isinstance(problem, LinearProblem) else problem._residual
         unknowns = problem._unknowns
         forms = [
@@ -147,7 +148,7 @@ def tractions(model: Model) -> Array:
             )
             for row in rows
         ]
-        sizes[i] = total(model.comm, np.abs(unknowns.assemble(forms)[unknowns.owned]))
+        sizes[i] += total(model.comm, np.abs(unknowns.assemble(forms)[unknowns.owned]))
     return sizes
 
 

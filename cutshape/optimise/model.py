@@ -19,8 +19,9 @@ from cutshape.optimise.kept import Kept
 from cutshape.optimise.terms import Terms
 from cutshape.quadrature.rules import Array
 from cutshape.shaping.shaping import Shaping
-from cutshape.solve.inputs import Inputs
+from cutshape.solve.inputs import undisturbed
 from cutshape.timing import counts
+from cutshape.transient.watch import Watch
 
 _FEASIBLE = 2e-3
 """The share of a cell's motion by which an equality may be missed. No offset enters it."""
@@ -108,8 +109,7 @@ class Model:
         self.problems = unique(p for f in self.functionals for p in f._problems)
         self.states = [f for problem in self.problems for f in problem._states]
         self._forms = [form for f in self.functionals for i in f._integrals for form in i.forms]
-        prescribed = (p._unknowns.prescribed for p in self.problems)
-        self._inputs = Inputs(self.comm, self._forms, *prescribed)
+        self._inputs = Watch(self.comm, self._forms, self.problems)
 
     @property
     def h(self) -> Array:
@@ -149,6 +149,7 @@ class Model:
         self.values[:] = values
         self.design.write()
 
+    @undisturbed
     def evaluate(self) -> Point:
         """Solve for the current phi."""
         self.design.write()
@@ -215,6 +216,7 @@ class Model:
             result[self.source == i] = self._bounded[i].evaluate()[1]
         return result[rows]
 
+    @undisturbed
     def gradients(self) -> Array:
         """Those of the objective's terms and then of each row, shape (terms + rows, vertices)."""
         self.design.write()

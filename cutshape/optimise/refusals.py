@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import ufl
 
-from cutshape.assembly.forms import unmoved
 from cutshape.derivatives.functional import Functional
 from cutshape.errors import InputError
 from cutshape.geometry.measures import Selection, selection_of
@@ -16,8 +15,8 @@ from cutshape.levelset.samples import Cloud
 from cutshape.manufacturing import Rule
 from cutshape.optimise.kept import Kept
 from cutshape.optimise.model import Model
+from cutshape.optimise.start import loaded
 from cutshape.parallel import largest
-from cutshape.solve.linear import LinearProblem
 
 
 def listed_rules(rules: Any) -> list[Rule | Periodic]:
@@ -103,10 +102,10 @@ def least_volume(model: Model, thickness: float) -> float:
     reach = np.full(grid.num_vertices, np.linalg.norm(np.ptp(grid.box, axis=0)))
     for problem in model.problems:
         anchors = [mark.anchors for mark in problem._operator.isolated if mark.inside]
-        if not anchors or not isinstance(problem, LinearProblem):
+        if not anchors:
             continue
         unknowns = problem._unknowns
-        load, held = unknowns.assemble([*map(unmoved, problem._loads)]), np.any(anchors, axis=0)
+        load, held = loaded(problem, None), np.any(anchors, axis=0)
         supports = Cloud(grid, grid.points[held], reach)
         for field in (field for field in unknowns.fields if field.nodal):
             points = field.points[load[field.owned].any(axis=1)]

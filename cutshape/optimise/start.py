@@ -1,5 +1,8 @@
 """A first interface for a problem that starts as a solid block and has no layout stage."""
 
+from functools import reduce
+from operator import or_
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -64,8 +67,10 @@ def _has_wall(problem: Problem) -> bool:
 def _ports(model: Model, problem: Problem) -> Mask:
     """The vertices by which a problem is held or driven. A wall that is at rest is neither."""
     unknowns = problem._unknowns
-    used = unknowns.prescribed() != 0 if _has_wall(problem) else unknowns.fixed
-    touched = _touched(model, problem, used | _loaded(problem, "exterior_facet"))
+    used = unknowns.fixed
+    if _has_wall(problem):
+        used = reduce(or_, (unknowns.prescribed() != 0 for _ in problem._loadings()))
+    touched = _touched(model, problem, used | loaded(problem, "exterior_facet"))
     return np.any([touched, *(mark.anchors for mark in problem._operator.isolated)], axis=0)
 
 
@@ -74,15 +79,17 @@ def ends(model: Model) -> list[Mask]:
     found = []
     for problem in model.problems:
         found += [mark.anchors for mark in problem._operator.isolated if mark.inside]
-        found.append(_touched(model, problem, _loaded(problem, None)))
+        found.append(_touched(model, problem, loaded(problem, None)))
     return found
 
 
-def _loaded(problem: Problem, kind: str | None) -> Mask:
+def loaded(problem: Problem, kind: str | None) -> Mask:
     """The unknowns with a load that does not follow the cut."""
-    if not isinstance(problem, LinearProblem):
-        return np.zeros_like(problem._unknowns.fixed)
-    return np.asarray(problem._unknowns.assemble([unmoved(L, kind) for L in problem._loads]) != 0)
+    found = np.zeros_like(problem._unknowns.fixed)
+    for each in problem._loadings():
+        if isinstance(each, LinearProblem):
+            found |= each._unknowns.assemble([unmoved(L, kind) for L in each._loads]) != 0
+    return found
 
 
 def _touched(model: Model, problem: Problem, used: Mask) -> Mask:

@@ -1,8 +1,9 @@
 """A problem on a finer mesh. Its forms compile to the same kernels."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from operator import and_
 from typing import Any
 
@@ -11,6 +12,9 @@ import ufl
 from dolfinx import fem, mesh
 from ufl.algorithms import extract_type
 
+from cutshape.assembly.assemble import new_vector
+from cutshape.assembly.forms import unique
+from cutshape.derivatives.functional import Functional
 from cutshape.derivatives.lagrangian import Lagrangian
 from cutshape.errors import InputError
 from cutshape.geometry.cut import Cut
@@ -23,11 +27,16 @@ from cutshape.geometry.pieces import Isolated
 from cutshape.geometry.regions import Region, region
 from cutshape.geometry.source import Source
 from cutshape.geometry.weights import Weights
+from cutshape.rewrite.copies import Copy, dictate
 from cutshape.rewrite.nesting import Nesting
 from cutshape.rewrite.rewriter import Rewriter
 from cutshape.solve.fixed import Fixed
 from cutshape.solve.problem import Problem
 from cutshape.solve.unknowns import Unknowns
+from cutshape.transient.integral import TransientIntegral, runs_in
+from cutshape.transient.problem import TransientProblem
+from cutshape.transient.run import Run
+from cutshape.transient.settings import read_by, setting_of
 
 
 class Refinement(Rewriter):
@@ -40,6 +49,32 @@ class Refinement(Rewriter):
         self._nesting = Nesting(grid)
         self._coarse, self._mesh = grid, self._nesting.fine.mesh
         self._made: dict[Hashable, tuple[Any, Any]] = {}
+        self._copies: list[Copy] = []
+        self._runs: dict[Run, Run] = {}
+
+    def functionals(self, functionals: Sequence[Functional]) -> list[Functional]:
+        """What a run sets at each step is copied as well."""
+        timed = [i for f in functionals for i in f._integrals if isinstance(i, TransientIntegral)]
+        runs = unique(run for f in functionals for run in runs_in(f._problems))
+        for run in (run for run in runs if run._schedule.before_step is not None):
+            next((i.sweep for i in timed if run in i.problems), run).solve()
+        with ExitStack() as stack:
+            for run in runs:
+                stack.enter_context(run._schedule.rewound())
+            result = super().functionals(functionals)
+        for run in runs:
+            dictate(run, self._runs[run], self._copies)
+        return result
+
+    def run(self, old: Run, step: Problem) -> Run:
+        with old._at_start():
+            for function in old._states:
+                self._fill(function, self.function(function))
+        previous = [
+            [f if f is None else self.function(f) for f in row] for row in old._levels.table
+        ]
+        self._runs[old] = TransientProblem(step, previous=previous, steps=old._steps)
+        return self._runs[old]
 
     def _once[T](self, old: Any, make: Callable[[], T], detail: Hashable = None) -> T:
         if (id(old), detail) not in self._made:
@@ -53,13 +88,36 @@ class Refinement(Rewriter):
         def make() -> fem.Function:
             whole = old.collapse() if len(old.function_space.component()) else old
             new = fem.Function(self._space(whole.function_space), name=old.name)
-            if new.function_space is self._nesting.space:
-                new.x.array[:] = self._nesting.nodal(self._at_vertices(whole))
-            else:
-                self._nesting.interpolate(whole, new)
+            self._fill(whole, new)
+            self._copies.append(
+                Copy([setting_of(old)], setting_of(new), lambda: self._fill(old, new))
+            )
             return new
 
         return self._once(old, make)
+
+    def _fill(self, old: fem.Function, new: fem.Function) -> None:
+        whole = old.collapse() if len(old.function_space.component()) else old
+        new.x.array[:] = 0
+        if new.function_space is self._nesting.space:
+            new.x.array[:] = self._nesting.nodal(self._at_vertices(whole))
+        else:
+            self._nesting.interpolate(whole, new)
+
+    def _constant(self, old: fem.Constant) -> fem.Constant:
+        new = fem.Constant(self._mesh, np.array(old.value))
+        self._copies.append(
+            Copy([setting_of(old)], setting_of(new), lambda: np.copyto(new.value, old.value))
+        )
+        return new
+
+    def _value(self, bc: fem.DirichletBC, old: fem.FunctionSpace, new: fem.Function) -> None:
+        """Interpolate the values of a Dirichlet condition."""
+        given = fem.Function(old, new_vector(old))
+        bc.set(given.x.array)
+        given.x.scatter_forward()
+        new.x.array[:] = 0
+        self._nesting.interpolate(given, new)
 
     def unknown(self, function: fem.Function) -> fem.Function:
         return self.function(function)
@@ -97,10 +155,10 @@ class Refinement(Rewriter):
                     if part is not None:  # not the edges that only join its vertices
                         nodes = fem.locate_dofs_topological(fine.space, part.dim, part.indices)
                         held[np.delete(fine.positions, nodes, axis=0)] = 0
-            given, value = fem.Function(old.spaces[index]), fem.Function(new.spaces[index])
-            bc.set(given.x.array)
-            given.x.scatter_forward()
-            self._nesting.interpolate(given, value)
+            value = fem.Function(new.spaces[index])
+            fill = partial(self._value, bc, old.spaces[index], value)
+            fill()
+            self._copies.append(Copy(read_by([], [bc]), setting_of(value), fill))
             dofs = np.flatnonzero(new.parts(held)[index]).astype(np.int32)
             moved = fem.dirichletbc(value, [dofs, dofs], new.spaces[index])
             bcs.append(moved if part is None else Fixed(moved, part))
@@ -150,7 +208,7 @@ class Refinement(Rewriter):
         if isinstance(old, fem.Function):
             return self.function(old)
         if isinstance(old, fem.Constant):
-            return self._once(old, lambda: fem.Constant(self._mesh, np.array(old.value)))
+            return self._once(old, lambda: self._constant(old))
         if isinstance(old, ufl.Argument):
             return ufl.Argument(self._space(old.ufl_function_space()), old.number(), old.part())
         return type(old)(self._mesh.ufl_domain())

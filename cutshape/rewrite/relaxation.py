@@ -20,8 +20,11 @@ from cutshape.errors import InputError
 from cutshape.geometry.pieces import Isolated
 from cutshape.rewrite.extent import Extent, extent_of, interface_weights, rest_of
 from cutshape.rewrite.rewriter import Rewriter
+from cutshape.rewrite.steps import gradients, local_part, summands
 from cutshape.solve.origins import frozen_copy
 from cutshape.solve.problem import Problem
+from cutshape.transient.integral import runs_in
+from cutshape.transient.run import Run
 
 type Expr = ufl.core.expr.Expr
 type Integral = ufl.classes.Integral
@@ -77,9 +80,16 @@ class Relaxation(Rewriter):
     def _weighed(
         self, term: Integral, selection: Extent, integral: Lagrangian, stiffer: list[bool]
     ) -> ufl.Form:
-        power = growth(term.integrand(), integral.states)
-        law = "mass" if power < 1.5 else "stiffness" if power < 3 else "stress"
-        return _spread(term, selection, self._weight(law, term, stiffer), term.integrand())
+        """Heat and motion are held by the mass, so grey material must not hide them."""
+        timed = [state for run in runs_in(integral.problems) for state in run._states]
+        terms, whole = [], term.integrand()
+        for part in summands(whole, integral.states) if timed else [whole]:
+            power = growth(part, integral.states)
+            law = "mass" if power < 1.5 else "stiffness" if power < 3 else "stress"
+            if timed and growth(part, timed) and not gradients(part, integral.states):
+                law = "mass"
+            terms.append(_spread(term, selection, self._weight(law, term, stiffer), part))
+        return joined(terms)
 
     def equation(self, form: ufl.Form, problem: Problem) -> ufl.Form:
         """Terms that hold the unknown or the gradient of the test function are a stiffness."""
@@ -95,6 +105,9 @@ class Relaxation(Rewriter):
                 terms.append(ufl.Form([term]))
                 continue
             integrand, stiffer = term.integrand(), self._stiffer[problem]
+            if isinstance(problem, Run):
+                terms.append(self._of_step(term, selection, problem))
+                continue
             stiffness, mass = (self._weight(law, term, stiffer) for law in ("stiffness", "mass"))
             read = [f for f in extract_coefficients(integrand) if f in unknowns]
             load = len(form.arguments()) == 1 and not read and not _strains(integrand)
@@ -104,6 +117,31 @@ class Relaxation(Rewriter):
                 if not isinstance(force, ufl.classes.Zero):
                     terms.append(_spread(term, selection, mass - stiffness, force))
         return joined(terms)
+
+    def _of_step(self, term: Integral, selection: Extent, run: Run) -> ufl.Form:
+        """In a step in time, what has a gradient is a stiffness, and the rest is a mass.
+
+        It is the same on either side of the equation, so a term and its twin on the previous state
+        get one weight, and the scheme conserves what it did. For that they need one rule, too.
+        """
+        rows = joined(run._residual).integrals_by_type(term.integral_type())
+        ours = (other for other, extent in self._terms(ufl.Form(rows)) if extent is not None)
+        if degrees := [d for other in ours if (d := other.metadata().get("quadrature_degree"))]:
+            term = term.reconstruct(metadata={"quadrature_degree": max(degrees)})
+        integrand, stiffer = term.integrand(), self._stiffer[run]
+        stiffness = self._weight("stiffness", term, stiffer)
+        mass = _VOID + self._weight("mass", term, stiffer)
+        if term.integral_type() == "interior_facet":  # a flux between cells
+            return _spread(term, selection, stiffness, integrand)
+        if not gradients(integrand, run._states):
+            return _spread(term, selection, mass, integrand)
+        form, local = (
+            _spread(term, selection, stiffness, integrand),
+            local_part(integrand, run._states),
+        )
+        if isinstance(local, ufl.classes.Zero):
+            return form
+        return form + _spread(term, selection, mass - stiffness, local)
 
     def inertia(self, form: ufl.Form, problem: Problem) -> ufl.Form:
         """A mass is weighted as a load, and a geometric stiffness as a stiffness.
@@ -198,7 +236,12 @@ class Relaxation(Rewriter):
         for i, row in enumerate(problem._table):
             for term, selection in self._terms(row[i]):
                 if selection is not None and k in (sides := self._sides(term)):
-                    parts[sides[k]].append(_spread(term, selection, 1, term.integrand()))
+                    integrand = term.integrand()
+                    if isinstance(problem, Run):  # a capacity says nothing of a stiffness
+                        if not gradients(integrand, ()):
+                            continue
+                        integrand -= local_part(integrand, problem._states)
+                    parts[sides[k]].append(_spread(term, selection, 1, integrand))
         if not parts[True] or not parts[False]:
             return not parts[False]
 

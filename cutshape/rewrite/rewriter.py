@@ -17,6 +17,8 @@ from cutshape.solve.blocks import without_views
 from cutshape.solve.linear import LinearProblem
 from cutshape.solve.nonlinear import NonlinearProblem
 from cutshape.solve.problem import Problem
+from cutshape.transient.problem import TransientProblem
+from cutshape.transient.run import Run
 
 
 class Rewriter:
@@ -29,11 +31,13 @@ class Rewriter:
         """The rewritten functionals."""
         integrals = unique(integral for f in functionals for integral in f._integrals)
         problems = unique(problem for integral in integrals for problem in integral.problems)
-        states = [state for problem in problems for state in problem._unknowns.functions]
+        states = [state for problem in problems for state in problem._states]
         solved: dict[Problem, Any] = {}
         for problem in problems:
             if isinstance(problem, EigenProblem):
                 solved[problem] = self._eigenproblem(problem, states, solved)
+            elif isinstance(problem, Run):
+                solved[problem] = self.run(problem, self._problem(problem, states))
             else:
                 solved[problem] = self._problem(problem, states)
         for problem in problems:  # a rewritten one may have the same unknowns
@@ -41,7 +45,7 @@ class Rewriter:
         new = {
             integral: Eigenvalue(solved[integral.problem], integral.index)
             if isinstance(integral, Eigenvalue)
-            else Lagrangian(self.scalar(integral), [solved[p] for p in integral.problems])
+            else integral.like(self.scalar(integral), [solved[p] for p in integral.problems])
             for integral in integrals
         }
         return [f._with_integrals([new[i] for i in f._integrals]) for f in functionals]
@@ -57,9 +61,10 @@ class Rewriter:
             "petsc_options": problem._options,
             "petsc_options_prefix": problem._prefix,
         }
-        if isinstance(problem, LinearProblem):
-            a = [rewritten(row) for row in problem._table]
-            return LinearProblem(a, rewritten(problem._loads), u=u, **options)  # type: ignore[arg-type]
+        step = problem._step if isinstance(problem, Run) else problem
+        if isinstance(step, LinearProblem):
+            a = [rewritten(row) for row in step._table]
+            return LinearProblem(a, rewritten(step._loads), u=u, **options)  # type: ignore[arg-type]
         return NonlinearProblem(rewritten(problem._residual), u, **options)  # type: ignore[arg-type]
 
     def _eigenproblem(
@@ -76,6 +81,14 @@ class Rewriter:
             periodic=self.periodic(problem._unknowns.periodic),
             petsc_options=problem._options,
         )
+
+    def run(self, old: Run, step: Problem) -> Run:
+        """The run of a rewritten step. It reads the same data, so it shares their schedule."""
+        new = TransientProblem(step, previous=old._levels.table, steps=old._steps)
+        new._levels.initial, new._guess = old._levels.initial, old._guess
+        old._schedule.watch(new._schedule.settings)
+        new._schedule = old._schedule
+        return new
 
     def scalar(self, integral: Lagrangian) -> ufl.Form:
         """The new form of one integral of a functional."""

@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 from ufl.algorithms import extract_arguments, extract_coefficients
+from ufl.algorithms.analysis import extract_constants
 from ufl.domain import extract_domains
 
 from cutshape.assembly.compiler import compile_expression
@@ -23,7 +24,7 @@ class Fixed(fem.DirichletBC):
     """A Dirichlet condition that knows its region, and so holds the same one on a finer mesh.
 
     If DOLFINx cannot read the user's value itself, ``fill`` copies it before each use, and
-    ``reads`` lists the functions in it.
+    ``reads`` lists the functions and constants in it.
     """
 
     def __init__(
@@ -81,7 +82,7 @@ def fixed(V: fem.FunctionSpace, region: Regions, value: Any = 0) -> fem.Dirichle
             raise InputError("The value of fixed is NaN or infinite somewhere on its region.")
     bc = fem.dirichletbc(g, pairs, V)
     if isinstance(value, ufl.core.expr.Expr):
-        return Fixed(bc, part, fill, extract_coefficients(value))
+        return Fixed(bc, part, fill, [*extract_coefficients(value), *extract_constants(value)])
     return Fixed(bc, part)
 
 

@@ -1,6 +1,8 @@
 """Noticing that the inputs of a computation have changed."""
 
 from collections.abc import Callable, Iterable
+from contextvars import ContextVar
+from functools import wraps
 from typing import Any
 
 from mpi4py import MPI
@@ -12,6 +14,33 @@ from dolfinx import fem
 from cutshape.assembly.forms import cuts_of, unique
 from cutshape.geometry.fields import CutField
 from cutshape.parallel import anywhere
+
+_looked_at: ContextVar[set[object] | None] = ContextVar("looked_at", default=None)
+
+
+def undisturbed[**P, T](work: Callable[P, T]) -> Callable[P, T]:
+    """Mark work during which the user can change nothing."""
+
+    @wraps(work)
+    def marked(*args: P.args, **kwargs: P.kwargs) -> T:
+        outer = _looked_at.get()
+        token = _looked_at.set(set() if outer is None else outer)
+        try:
+            return work(*args, **kwargs)
+        finally:
+            _looked_at.reset(token)
+
+    return marked
+
+
+def first_look(source: object) -> bool:
+    """Whether a source of inputs is yet to be looked at. While `undisturbed`, once is enough."""
+    seen = _looked_at.get()
+    if seen is None:
+        return True
+    first = source not in seen
+    seen.add(source)
+    return first
 
 
 def functions_of(forms: Iterable[ufl.Form]) -> list[fem.Function]:

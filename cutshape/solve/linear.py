@@ -86,7 +86,7 @@ class LinearProblem(Problem):
             unknowns.write(prescribed, self._boundary_values)
             data -= unknowns.unfolded(self._lifting)
         load = unknowns.folded(data)
-        self._load = system.restrict(load)
+        self._load: Array | None = system.restrict(load)
         if system.kernel is None:
             guess = before if self._solved else None
             state = super()._regular_response(solver, load, self._name, False, guess)
@@ -101,7 +101,7 @@ class LinearProblem(Problem):
     ) -> Array:
         """A multiple of the state's own load, as that of compliance is, needs no solve."""
         system, comm = solver.system, self._unknowns.comm
-        if system.symmetric or not transpose:
+        if self._load is not None and (system.symmetric or not transpose):
             state, wanted = system.restrict(self._unknowns.read()), system.restrict(load)
             for own in (self._load, system.times(state)):
                 work = total(comm, own * state)

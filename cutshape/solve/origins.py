@@ -22,7 +22,7 @@ _solutions: WeakValueDictionary[int, fem.Function] = WeakValueDictionary()
 """The functions that problems solve for, by their vector, which the views of one share."""
 _frozen: WeakSet[fem.Function] = WeakSet()
 
-_PACKAGE = str(Path(__file__).parents[1]) + os.sep
+PACKAGE = str(Path(__file__).parents[1]) + os.sep
 
 
 def frozen_copy(function: fem.Function) -> fem.Function:
@@ -40,9 +40,15 @@ class Origin:
             loop over time steps, and their values.
     """
 
-    def __init__(self, name: str, unknowns: Unknowns, residual: list[ufl.Form]) -> None:
+    def __init__(
+        self,
+        name: str,
+        unknowns: Unknowns,
+        residual: list[ufl.Form],
+        previous: Sequence[fem.Function] = (),
+    ) -> None:
         self.name, self._comm = name, unknowns.comm
-        self.solves = {_key(function) for function in unknowns.functions}
+        self.solves = {_key(function) for function in (*unknowns.functions, *previous)}
         self.reads = [f for f in functions_of(residual) if _key(f) not in self.solves]
         self.lagged: dict[fem.Function, Array] = {}
         cuts = (cut for form in residual for cut in cuts_of(form))
@@ -92,7 +98,7 @@ class Doubts:
 
     def _warn(self, message: str, key: str = "") -> None:
         if (key or message) not in self._given:
-            warnings.warn(message, skip_file_prefixes=(_PACKAGE,))
+            warnings.warn(message, skip_file_prefixes=(PACKAGE,))
             self._given.add(key or message)
 
     def forgotten(self, wrt: fem.Function, reader: str) -> Iterator[str]:
@@ -103,7 +109,8 @@ class Doubts:
                 name = _solutions[_key(function)].name
                 yield (
                     f"{reader} reads {name!r}, which {origin.name} solves for, but does not "
-                    "list that problem, so it is held fixed. Pass problems=[...] to Functional."
+                    "list that problem, so it is held fixed. Pass problems=[...] to Functional, or "
+                    "to TransientProblem.sum."
                 )
 
     def of_problems(self, wrt: fem.Function, reader: str = "The functional") -> None:

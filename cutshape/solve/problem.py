@@ -1,7 +1,7 @@
 """What linear and nonlinear problems have in common."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -39,6 +39,8 @@ class Problem:
     """The blocks of the Jacobian."""
     _operator: Operator
     _inputs: Inputs
+    _integral: Any = None
+    """The kind of `Lagrangian` that it needs, if the plain one cannot differentiate it."""
 
     def __init__(
         self,
@@ -63,7 +65,7 @@ class Problem:
         )
         self._options = {key.lstrip("-"): value for key, value in (options or {}).items()}
         self._prefix = prefix or "cutshape_"
-        self._stranded = 0.0
+        self._stranded = self._load_size = 0.0
         self._solved = False
         self._floated = False
 
@@ -82,6 +84,10 @@ class Problem:
     def _states(self) -> list[fem.Function]:
         """The functions that a solve fills."""
         return self._unknowns.functions
+
+    def _loadings(self) -> Iterator["Problem"]:
+        """The problem that bears the loads, once for each set of them. Collective."""
+        yield self
 
     def _define(self, residual: list[ufl.Form], operator: Operator) -> None:
         self._residual, self._operator = [*map(without_levels, residual)], operator
@@ -209,6 +215,7 @@ class Problem:
             for field in unknowns.fields:
                 adrift[field.positions[field.space.dofmap.list[cells]]] = True
         self._stranded = total(comm, size[adrift]) / whole if whole else 0.0
+        self._load_size = whole
 
     def _respond(self, loads: Array, transpose: bool, guess: Array) -> Array:
         """Solve with the Jacobian of `_equations` at the solution, or its transpose. Collective."""

@@ -1,0 +1,68 @@
+"""Problems in time."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import ufl
+from dolfinx import fem
+
+from cutshape.assembly.submeshes import EntityMaps, keep_maps
+from cutshape.derivatives.functional import Functional
+from cutshape.errors import InputError
+from cutshape.solve.problem import Problem
+from cutshape.transient.integral import TransientIntegral
+from cutshape.transient.run import Run
+
+type Level = Sequence[fem.Function | None]
+
+
+class TransientProblem(Run):
+    """Repeat a problem, copying its solution into ``previous`` after each step. Collective.
+
+    Listed in the ``problems`` of a `Functional`, it gives the final state. `sum` adds a form over
+    the steps. Gradients are those of the scheme itself, by its discrete adjoint.
+
+    Args:
+        step: A `LinearProblem` or a `NonlinearProblem`, whose forms read ``previous``.
+        previous: A function, or a list with one, or None, for each unknown or each field of a
+            mixed one. A list of such lists holds several steps, newest first. Every run starts
+            from the values that they have now.
+        steps: How many steps to take.
+        before_step: It is called with k, from 0, before each step, and may set constants,
+            functions and Dirichlet values. Every run starts from the values that you gave those.
+            It is called again, with no solve, to see whether a run is still up to date.
+    """
+
+    _integral = TransientIntegral
+
+    def __init__(
+        self,
+        step: Problem,
+        *,
+        previous: fem.Function | Level | Sequence[Level],
+        steps: int,
+        before_step: Callable[[int], Any] | None = None,
+    ) -> None:
+        super().__init__(step, previous, steps, before_step)
+
+    def sum(
+        self, form: ufl.Form, problems: Sequence[Problem] = (), *, entity_maps: EntityMaps = None
+    ) -> Functional:
+        """The functional that adds a form over the steps. For an integral in time, put dt in it.
+
+        At each step the form reads that step's solution, the ``previous`` state that the step
+        began with, and what ``before_step`` set for it.
+
+        Args:
+            form: A UFL form with no test or trial function.
+            problems: Those to solve before this one, whose solutions the step or the form reads.
+            entity_maps: Those of any submeshes that the form reads, as in DOLFINx.
+        """
+        keep_maps(form, entity_maps)
+        listed = list(problems) if isinstance(problems, Sequence) else [problems]
+        if self in listed[:-1]:
+            raise InputError(
+                f"The problems of a sum are solved before the steps, so none can follow "
+                f"{self._name}. To solve one at every step, make it a block of the step."
+            )
+        return Functional._of(TransientIntegral(form, [*listed, self], summed=True))
