@@ -8,10 +8,11 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from cutshape.assembly.forms import cuts_of
+from cutshape.assembly.forms import cuts_of, sources_of, unique
 from cutshape.derivatives.functional import Functional, dof_values, dot
 from cutshape.errors import InputError
 from cutshape.geometry.cut import Cut
+from cutshape.geometry.kinks import Kinks
 from cutshape.parallel import largest
 from cutshape.quadrature.rules import Array
 
@@ -32,16 +33,18 @@ def taylor_test(
         wrt: The level set, or another function in the forms.
         direction: A function, vector or array of dofs. By default, a smooth one that is the
             same on any number of ranks. Steps are short enough that no vertex changes phase,
-            which puts a kink in a functional, unless it all but lies on the interface.
+            which puts a kink in a functional, unless it all but lies on the interface. Likewise,
+            a point where two interfaces meet does not leave its cell.
         hessian: Subtract the second-order term too.
     """
     if not isinstance(functional, Functional):
         raise InputError(f"Expected a cutshape.Functional, not {type(functional).__name__}.")
     value, gradient = functional.value(), functional.gradient(wrt)
-    forms = (form for integral in functional._integrals for form in integral.forms)
-    cuts = [cut for form in forms if not form.empty() for cut in cuts_of(form) if cut.phi is wrt]
-    along = _default(wrt, cuts) if direction is None else dof_values(direction, wrt)
-    along = along * _reach(wrt, along, cuts)
+    forms = [f for integral in functional._integrals for f in integral.forms if not f.empty()]
+    cuts = [cut for form in forms for cut in cuts_of(form) if cut.phi is wrt]
+    kinks = Kinks(wrt, unique(source for form in forms for source in sources_of(form)))
+    along = _default(wrt, cuts, kinks) if direction is None else dof_values(direction, wrt)
+    along = along * _reach(wrt, along, cuts, kinks)
     slope = dot(gradient, along)
     bend = dot(functional.hessian_action(wrt, along), along) if hessian else 0.0
 
@@ -60,7 +63,7 @@ def taylor_test(
     ]
 
 
-def _default(wrt: fem.Function, cuts: list[Cut]) -> Array:
+def _default(wrt: fem.Function, cuts: list[Cut], kinks: Kinks) -> Array:
     """Waves over the domain. For a level set they fade at vertices that lie on the interface."""
     space = wrt.function_space
     comm, x = space.mesh.comm, space.mesh.geometry.x
@@ -77,7 +80,7 @@ def _default(wrt: fem.Function, cuts: list[Cut]) -> Array:
     function.interpolate(waves)
     values = dof_values(function, wrt)
     if cuts:
-        values *= np.minimum(np.abs(wrt.x.array), 0.25 * _rise(cuts[0]))
+        values *= np.minimum(np.abs(wrt.x.array), kinks.room(0.25 * _rise(cuts[0])))
     return values
 
 
@@ -89,7 +92,7 @@ def _rise(cut: Cut) -> float:
     return float(comm.allreduce(rises.sum()) / count) if count else largest(comm, cut.phi.x.array)
 
 
-def _reach(wrt: fem.Function, along: Array, cuts: list[Cut]) -> float:
+def _reach(wrt: fem.Function, along: Array, cuts: list[Cut], kinks: Kinks) -> float:
     """The longest step."""
     comm, values = wrt.function_space.mesh.comm, wrt.x.array
     size = largest(comm, along)
@@ -97,6 +100,7 @@ def _reach(wrt: fem.Function, along: Array, cuts: list[Cut]) -> float:
         raise InputError("The direction of a Taylor test must not be zero.")
     if not cuts:
         return 0.01 * (largest(comm, values) or 1.0) / size
+    values, along = kinks.at(values), kinks.at(along)
     towards = values * along < 0
     flip = comm.allreduce(np.min(-values[towards] / along[towards], initial=np.inf), op=MPI.MIN)
     longest = 0.02 * _rise(cuts[0]) / size

@@ -9,7 +9,9 @@ from numpy.typing import NDArray
 from cutshape.errors import InputError
 from cutshape.geometry.cut import Phase
 from cutshape.geometry.grid import facet_vertices
+from cutshape.geometry.overlap_state import OverlapState
 from cutshape.geometry.state import CutState
+from cutshape.io.fragments import Fragments, filling, hull
 from cutshape.quadrature.subdivision import subdivide
 
 _NEAR = 1e-6
@@ -32,6 +34,11 @@ class Patch(NamedTuple):
     fractions: NDArray[np.float64]
     """How far each corner lies from the first vertex towards the second, shape (n, corners)."""
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The numbers of simplices and of their corners."""
+        return self.fractions.shape
+
     def at(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
         """The corners' coordinates, shape (n, corners, dim), the same to the bit on every rank."""
         start = points[self.ends[..., 0]]
@@ -51,15 +58,15 @@ class Patch(NamedTuple):
         return first, numbers.reshape(keys.shape)
 
 
-def current_state(phase: Phase) -> CutState:
+def current_state(phase: Phase) -> CutState | OverlapState:
     """The up-to-date cut of a user's argument. Collective."""
     if not isinstance(phase, Phase):
         raise InputError(
             f"Expected a phase, not {type(phase).__name__}. Pass cutshape.Cut(phi).inside or "
             "cutshape.Cut(phi).outside."
         )
-    phase.cut._follow()
-    return phase.cut._state
+    phase._source._follow()
+    return phase._source._state
 
 
 def body(state: CutState, inside: bool) -> Patch:
@@ -80,9 +87,20 @@ def surface(state: CutState, inside: bool) -> Patch:
     return Patch(*(np.concatenate(pair) for pair in both))
 
 
-def skin(state: CutState, inside: bool) -> Patch:
+def skin(state: CutState | OverlapState, inside: bool) -> Patch | Fragments:
     """The triangles that can be seen: the surface in 3D, the phase in 2D. Collective."""
+    if isinstance(state, OverlapState):
+        whole = filling(state, _NEAR)
+        return hull(state, whole) if state.grid.dim == 3 else whole
     return surface(state, inside) if state.grid.dim == 3 else body(state, inside)
+
+
+def cleanly_cut(state: CutState | OverlapState, inside: bool, seen: bool) -> Patch | Fragments:
+    """The `body`, or what is ``seen`` of it, with no flat simplex. Collective."""
+    if isinstance(state, OverlapState):
+        return skin(state, inside) if seen else filling(state, _NEAR)
+    outer = seen and state.grid.dim == 3
+    return collapsed(state, surface(state, inside) if outer else body(state, inside))
 
 
 def collapsed(state: CutState, patch: Patch) -> Patch:

@@ -59,7 +59,7 @@ def plot(
             raise InputError("Only a phase is coloured by a field. Give a file's name as path=.")
         figure, comm = draw_groups(phase, view), phase.mesh.comm
     else:
-        figure, comm = _draw_phase(phase, field, view), phase.cut.mesh.comm
+        figure, comm = _draw_phase(phase, field, view), phase._source.mesh.comm
     with together(comm, "Drawing the picture"):
         if figure is not None:
             # IPython shows a figure only once pyplot has started, which this does not need.
@@ -88,7 +88,7 @@ def _draw_phase(phase: Phase, field: Any, view: Any) -> Figure | None:
             values = np.sqrt(np.sum(values**2, axis=tuple(range(2, values.ndim))))
         limits = _limits(*scene.bounds(grid, values[np.isfinite(values), None]).ravel())
         shades = (values - limits[0]) / (limits[1] - limits[0])
-        data = np.dstack([data, np.broadcast_to(shades, patch.fractions.shape)])
+        data = np.dstack([data, np.broadcast_to(shades, patch.shape)])
     height, image = rasterise(grid.comm, (rows, columns), corners, data)
     lines = scene.outline(grid, screen)
 

@@ -14,6 +14,7 @@ from cutshape.assembly.compiler import compile_expression
 from cutshape.errors import InputError
 from cutshape.geometry.degree import estimate_degree
 from cutshape.geometry.fields import CutField
+from cutshape.io.fragments import Fragments
 from cutshape.io.patches import Patch
 from cutshape.parallel import together
 
@@ -21,11 +22,11 @@ _CHUNK = 50_000
 _NON_POLYNOMIAL_DEGREE = 4
 
 
-def sample(field: Any, mesh: Mesh, patch: Patch, what: str) -> NDArray[np.float64]:
+def sample(field: Any, mesh: Mesh, patch: Patch | Fragments, what: str) -> NDArray[np.float64]:
     """Evaluate a field, from within each simplex's own cell. Collective.
 
     Corners lie on the edges of cells. The field is evaluated at fixed points of those edges and
-    interpolated along them, which is exact for polynomials.
+    interpolated along them, which is exact for polynomials. For fragments, the points fill a cell.
 
     Returns:
         Shape (n, corners, *value shape), with 1 for corners if the field is constant on cells.
@@ -41,15 +42,22 @@ def sample(field: Any, mesh: Mesh, patch: Patch, what: str) -> NDArray[np.float6
             coefficient.refresh()
     degree = degree if polynomial else _NON_POLYNOMIAL_DEGREE
     points, on_edge = _edge_points(mesh, degree)
+    if isinstance(patch, Fragments) and degree:
+        element = basix.create_element(
+            basix.ElementFamily.P, mesh.basix_cell(), degree, basix.LagrangeVariant.gll_warped
+        )
+        points = np.array(element.points, dtype=float)
     compiled = compile_expression(field, points, mesh.comm, f"{what} for points inside cells")
 
-    shape = (len(patch.cells), patch.local.shape[1] if degree else 1)
+    shape = (len(patch.cells), patch.shape[1] if degree else 1)
     values = np.empty((*shape, int(np.prod(field.ufl_shape))))
     with together(mesh.comm, f"Evaluating {what}", InputError):
         for start in range(0, len(patch.cells), _CHUNK):
             rows = slice(start, start + _CHUNK)
             found = compiled.eval(mesh, patch.cells[rows]).reshape(-1, len(points), values.shape[2])
-            if degree:
+            if degree and isinstance(patch, Fragments):
+                found = _in_cells(found, element, patch.shares[rows], polynomial)
+            elif degree and isinstance(patch, Patch):
                 found = _at_corners(
                     found, on_edge, patch.local[rows], patch.fractions[rows], polynomial
                 )
@@ -83,6 +91,20 @@ def _edge_points(mesh: Mesh, degree: int) -> tuple[NDArray[np.float64], NDArray[
         on_edge[j, i] = on_edge[i, j, ::-1]
         points += list(np.linspace(vertices[i], vertices[j], degree + 1)[1:-1])
     return np.array(points), on_edge
+
+
+def _in_cells(
+    found: NDArray[np.float64], element: Any, shares: NDArray[np.float64], polynomial: bool
+) -> NDArray[np.float64]:
+    at = np.ascontiguousarray(shares[..., 1:].reshape(-1, shares.shape[2] - 1))
+    table = element.tabulate(0, at).reshape(*shares.shape[:2], -1)
+    table[np.abs(table) < 1e-13] = 0
+    # A field may have no value outside the phase, which must not spoil a corner at a node.
+    missing = ~np.isfinite(found)
+    values = table @ np.where(missing, 0, found)
+    if not polynomial:
+        values = np.clip(values, *(f.reduce(found, axis=1)[:, None] for f in (np.fmin, np.fmax)))
+    return np.where((table != 0) @ missing, np.nan, values)
 
 
 def _at_corners(

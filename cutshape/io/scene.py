@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from cutshape.errors import InputError
 from cutshape.geometry.grid import Grid
+from cutshape.io.fragments import Fragments
 from cutshape.io.patches import Patch, normals, unit
 from cutshape.io.raster import runs
 
@@ -99,15 +100,37 @@ def unhidden(lines: NDArray[np.float64], height: NDArray[np.float32]) -> NDArray
     return np.asarray(pieces[z + 3 >= np.min(around, axis=0), :, :2])
 
 
-def smooth_normals(grid: Grid, patch: Patch, corners: NDArray[np.float64]) -> NDArray[np.float64]:
+def smooth_normals(
+    grid: Grid, patch: Patch | Fragments, corners: NDArray[np.float64]
+) -> NDArray[np.float64]:
     """Normals at the corners, averaged on the interface but flat on outer faces. Collective."""
     flat = normals(corners)
+    if isinstance(patch, Fragments):
+        return _smooth_by_wall(grid, patch, corners, flat)
     interface = (patch.ends[..., 0] != patch.ends[..., 1]).all(axis=1)
     areas = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])[interface]
     around = [grid.summed(patch.ends[interface], part[:, None, None]) for part in areas.T]
     smooth = unit(patch.at(np.column_stack(around)))
     gentle = interface[:, None] & (np.einsum("nkd,nd->nk", smooth, flat) > 0.5)
     return np.where(gentle[..., None], smooth, flat[:, None])
+
+
+def _smooth_by_wall(
+    grid: Grid, patch: Fragments, corners: NDArray[np.float64], flat: NDArray[np.float64]
+) -> NDArray[np.float64]:
+    """Each interface is averaged by itself, so that the edge between two stays sharp."""
+    walls, result = patch.on_walls(), np.repeat(flat[:, None], 3, axis=1)
+    areas = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    for level in range(len(patch.turns) - 1):
+        rows = np.flatnonzero(walls >> level & 1)
+        wall, vertices = patch.only(rows), grid.cells[patch.cells[rows]]
+        around = [
+            grid.summed(vertices, x[:, None] * wall.shares.sum(axis=1)) for x in areas[rows].T
+        ]
+        smooth = unit(wall.at(np.column_stack(around)))
+        gentle = np.einsum("nkd,nd->nk", smooth, flat[rows]) > 0.5
+        result[rows] = np.where(gentle[..., None], smooth, result[rows])
+    return result
 
 
 def brightness(height: NDArray[np.float32], facing: NDArray[np.float32]) -> NDArray[np.float32]:

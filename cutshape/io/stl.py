@@ -10,8 +10,10 @@ from numpy.typing import NDArray
 from cutshape.errors import InputError
 from cutshape.geometry.cut import Phase
 from cutshape.geometry.grid import facet_vertices
-from cutshape.geometry.state import CutState
+from cutshape.geometry.overlap_state import OverlapState
+from cutshape.geometry.state import CutState, State
 from cutshape.io.files import PathLike, with_suffix, write_in_parts
+from cutshape.io.fragments import filling, hull
 from cutshape.io.patches import Patch, body, current_state, normals, surface
 from cutshape.parallel import anywhere, largest
 
@@ -25,7 +27,7 @@ def write_stl(path: PathLike, phase: Phase, *, thickness: float | None = None) -
 
     Args:
         path: Where to write.
-        phase: ``cut.inside`` or ``cut.outside``.
+        phase: ``cut.inside``, ``cut.outside`` or ``phase_a & phase_b``.
         thickness: Needed in 2D, where the phase is extruded from z = 0 to this height.
 
     Returns:
@@ -41,18 +43,12 @@ def write_stl(path: PathLike, phase: Phase, *, thickness: float | None = None) -
             f"A 2D design needs a positive thickness to become a solid, not {thickness!r}. "
             "Pass one, as in write_stl(path, phase, thickness=0.1)."
         )
-    if not anywhere(grid.comm, phase._contains):
+    if isinstance(state, OverlapState):
+        triangles = _of_overlap(state, thickness)
+    else:
+        triangles = _of_cut(state, phase._inside, thickness)
+    if not anywhere(grid.comm, len(triangles) > 0):
         raise InputError("The phase is empty, so it has no surface. Check the level set's sign.")
-    margins = _margins(state)
-
-    def corners(patch: Patch) -> NDArray[np.float64]:
-        first, second = patch.ends[..., 0], patch.ends[..., 1]
-        clear = np.clip(patch.fractions, margins[first], 1 - margins[second])
-        return patch._replace(fractions=clear).at(grid.points)
-
-    triangles = corners(surface(state, phase._inside))
-    if thickness is not None:
-        triangles = _extruded(corners(body(state, phase._inside)), triangles, thickness)
     records = np.zeros(len(triangles), dtype=_RECORD)
     records["corners"], records["normal"] = triangles, normals(triangles)
     header = _TITLE + grid.comm.allreduce(len(records)).to_bytes(4, "little")
@@ -60,7 +56,29 @@ def write_stl(path: PathLike, phase: Phase, *, thickness: float | None = None) -
     return target
 
 
-def _margins(state: CutState) -> NDArray[np.float64]:
+def _of_cut(state: CutState, inside: bool, thickness: float | None) -> NDArray[np.float64]:
+    margins = _margins(state)
+
+    def corners(patch: Patch) -> NDArray[np.float64]:
+        first, second = patch.ends[..., 0], patch.ends[..., 1]
+        clear = np.clip(patch.fractions, margins[first], 1 - margins[second])
+        return patch._replace(fractions=clear).at(state.grid.points)
+
+    rim = corners(surface(state, inside))
+    return rim if thickness is None else _extruded(corners(body(state, inside)), rim, thickness)
+
+
+def _of_overlap(state: OverlapState, thickness: float | None) -> NDArray[np.float64]:
+    """Corners that single precision joins leave the surface closed, once flat triangles go."""
+    whole, points = filling(state, 4 * _margins(state)), state.grid.points
+    triangles = hull(state, whole).at(points)
+    if thickness is not None:
+        triangles = _extruded(whole.at(points), triangles, thickness)
+    single = triangles.astype(np.float32)
+    return triangles[(single != np.roll(single, 1, axis=1)).any(axis=2).all(axis=1)]
+
+
+def _margins(state: State) -> NDArray[np.float64]:
     """For each vertex, the fraction of its edges that crossings must keep clear of. Collective.
 
     STL has no connectivity: readers join the corners that have the same single-precision

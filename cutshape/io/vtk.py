@@ -16,8 +16,9 @@ from cutshape.errors import InputError
 from cutshape.geometry.cut import Phase
 from cutshape.io import vtu
 from cutshape.io.files import PathLike, with_suffix, write_whole
+from cutshape.io.fragments import Fragments
 from cutshape.io.names import printable, unused
-from cutshape.io.patches import Patch, body, collapsed, current_state, skin
+from cutshape.io.patches import Patch, cleanly_cut, current_state
 from cutshape.io.sampling import sample
 from cutshape.parallel import on_root, together
 
@@ -31,7 +32,7 @@ def write_vtk(path: PathLike, phase: Phase, functions: Any = ()) -> Path:
     Args:
         path: Where to write. The suffix is ``.vtu`` on one rank. On several it is ``.pvtu``,
             and each rank that has a part of the phase writes a ``.vtu`` piece beside it.
-        phase: ``cut.inside`` or ``cut.outside``.
+        phase: ``cut.inside``, ``cut.outside`` or ``phase_a & phase_b``.
         functions: A function, a list of them, or a dictionary from names to functions or UFL
             expressions.
 
@@ -41,14 +42,14 @@ def write_vtk(path: PathLike, phase: Phase, functions: Any = ()) -> Path:
     state = current_state(phase)
     grid = state.grid
     target = _target(path, grid.comm)
-    patch = collapsed(state, body(state, phase._inside))
+    patch = cleanly_cut(state, phase._inside, seen=False)
     at_corners, on_cells = {}, {}
     for name, field in _named(functions).items():
         values = _padded(sample(field, grid.mesh, patch, f"the field {name!r}"), grid.dim)
         if values.shape[1] == 1:
             on_cells[name] = values[:, 0]
         else:
-            at_corners[name] = values.reshape(patch.fractions.size, *values.shape[2:])
+            at_corners[name] = values.reshape(math.prod(patch.shape), *values.shape[2:])
     first, cells = patch.merged()
     if not all(_continuous(values, first[cells.ravel()]) for values in at_corners.values()):
         first, cells = patch.merged(by_cell=True)
@@ -67,7 +68,7 @@ def write_surface(path: PathLike, phase: Phase) -> Path:
     """
     state = current_state(phase)
     target = _target(path, state.grid.comm)
-    patch = collapsed(state, skin(state, phase._inside))
+    patch = cleanly_cut(state, phase._inside, seen=True)
     first, cells = patch.merged()
     points = _points(patch, first, state.grid.points).astype(np.float32)
     return _write(target, state.grid.comm, cells, {"Points": {"Points": points}})
@@ -135,10 +136,15 @@ def _continuous(values: NDArray[np.float64], twins: NDArray[np.intp]) -> bool:
     return bool(np.all(np.abs(values - values[twins]) <= tolerance))
 
 
-def _points(patch: Patch, first: NDArray[np.intp], points: NDArray[Any]) -> NDArray[np.float64]:
-    chosen = patch._replace(
-        ends=patch.ends.reshape(-1, 2)[first], fractions=patch.fractions.flat[first]
-    )
+def _points(
+    patch: Patch | Fragments, first: NDArray[np.intp], points: NDArray[Any]
+) -> NDArray[np.float64]:
+    chosen: Patch | Fragments
+    if isinstance(patch, Fragments):
+        chosen = patch._replace(nodes=patch.nodes.flat[first])
+    else:
+        ends, fractions = patch.ends.reshape(-1, 2)[first], patch.fractions.flat[first]
+        chosen = patch._replace(ends=ends, fractions=fractions)
     return np.pad(chosen.at(points), [(0, 0), (0, 3 - points.shape[1])])
 
 

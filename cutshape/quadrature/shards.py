@@ -17,12 +17,14 @@ from cutshape.quadrature.subdivision import staircases
 
 type Rows = NDArray[np.intp]
 
-TIE = 1e-12
+_TIE = 1e-12
 """A sum that cancels to this share of its terms is zero: two interfaces meet there."""
-_LEAST = 1e-40
+_LEAST = 1e-20
 """The smallest share of a simplex's largest value that a vertex has, unless it has zero."""
-_NO_SHARE = 1e-60
-"""A barycentric coordinate below this is what the kernel makes of a zero at a vertex."""
+_ZEROS = 10.0 ** np.arange(-42, -69, -3)
+"""What a zero counts as in each turn. Where several vanish at a vertex, the first moves most."""
+_NO_SHARE = 1e-21
+"""A barycentric coordinate below this comes from such a zero."""
 _TABLE = 2**21
 """How many values of polynomials to hold at once."""
 
@@ -61,7 +63,7 @@ class Shards:
         parents: The simplex of each piece.
         corners: Their barycentric coordinates, shape (pieces, corners, dim + 1).
         sizes: Their Jacobian determinants, as `clip` gives them.
-        occupied: Which simplices have more than the sheet between two coincident interfaces.
+        occupied: Which simplices have more than a point or an edge at which interfaces touch.
     """
 
     def __init__(
@@ -71,9 +73,11 @@ class Shards:
         interface: bool = False,
         later: Sequence[bool] = (),
     ) -> None:
-        sizes = np.abs(values)
-        least = _LEAST * sizes.max(axis=2, keepdims=True)
-        self._values = np.sign(values) * np.maximum(sizes, least)
+        largest = np.abs(values).max(axis=2, keepdims=True)
+        self._factors = np.ldexp(1.0, -np.clip(np.frexp(largest)[1], -1022, 1022))
+        values = np.sign(values) * np.maximum(np.abs(values) * self._factors, _LEAST)
+        zeros = _ZEROS.take(np.arange(len(values)), mode="clip")
+        self._values = np.where(values == 0, zeros[:, None, None], values)
         _, count, width = values.shape
         self.parents: Rows = np.arange(count)
         self.corners: Array = np.tile(np.eye(width), (count, 1, 1))
@@ -81,24 +85,21 @@ class Shards:
         self._turns: list[_Turn] = []
         sound = np.ones(count, dtype=bool)
         for level, side in enumerate(inside):
-            found, zero = self._at_corners(level)
-            if interface and level and later[level]:
-                found[self._alike(level)[self.parents] & ~found.any(axis=1)] = -1
-            sound &= (found < 0 if side else (found > 0) | zero).any(axis=1)
+            shares = np.where(self.corners > _NO_SHARE, self.corners, 0)
+            found = _at(self.corners, self._values[level, self.parents])
+            plain = _at(shares, values[level, self.parents])
+            for earlier in range(level):
+                factor = _multiples(values[earlier], values[level])[self.parents]
+                # Where they coincide, what is left lies all on one side of this level set.
+                if interface and not earlier:
+                    within = (factor > 0) & later[level]
+                else:
+                    within = (factor > 0) == inside[earlier]
+                found[factor != 0] = plain[factor != 0] = 1 - 2 * within[factor != 0, None]
+            zero = ~((self.corners > 0) & (values[level, self.parents, None] != 0)).any(2)
+            sound &= (plain < 0 if side else (plain > 0) | zero).any(axis=1)
             sound = sound[self._clip(found, side, interface and not level)]
         self.occupied = np.bincount(self.parents[sound], minlength=count) > 0
-
-    def _at_corners(self, level: int) -> tuple[Array, NDArray[np.bool_]]:
-        """A level set at the corners, and where it is zero because its vertex values are."""
-        values = self._values[level, self.parents, None]
-        terms = np.where(self.corners > _NO_SHARE, self.corners, 0) * values
-        found = terms.sum(axis=2)
-        found[np.abs(found) <= TIE * np.abs(terms).sum(axis=2)] = 0
-        return found, ~((self.corners > 0) & (values != 0)).any(axis=2)
-
-    def _alike(self, level: int) -> NDArray[np.bool_]:
-        """Where a level set that is a multiple of the first is a positive one."""
-        return np.asarray((np.sign(self._values[0]) * self._values[level]).sum(axis=1) > 0)
 
     def _clip(self, found: Array, inside: bool, interface: bool) -> Rows:
         """Replace the pieces by their parts in a phase, and return the piece of each part."""
@@ -142,7 +143,7 @@ class Shards:
             sizes[turn.whole] = by_sizes[:count]
             np.add.at(sizes, split, turn.shares * by_sizes[count:])
             by_corners, by_sizes = corners, sizes
-        return result
+        return np.asarray(result * self._factors)
 
     def fitted(self, degree: int) -> Array:
         """The weights of a `FittedRule`, shape (simplices, nodes)."""
@@ -173,3 +174,19 @@ class Shards:
             at = np.ascontiguousarray((points @ self.corners[rows, :, 1:]).reshape(-1, dim))
             table = np.asarray(element.tabulate(order, at), dtype=float)
             yield rows, table.reshape(len(table), -1, len(points), element.dim)
+
+
+def _at(corners: Array, values: Array) -> Array:
+    """A level set at the corners of pieces, from its values at the vertices of their simplices."""
+    terms = corners * values[:, None]
+    found = terms.sum(axis=2)
+    return np.where(np.abs(found) > _TIE * np.abs(terms).sum(axis=2), found, 0)
+
+
+def _multiples(first: Array, second: Array) -> Array:
+    """The sign of the factor where two level sets cut a simplex and are multiples, and else 0."""
+    both = np.array([first, second])
+    cut = ((both < 0).any(axis=2) & (both >= 0).any(axis=2)).all(axis=0)
+    one, other = both / np.where(cut[:, None], np.abs(both).max(axis=2, keepdims=True), np.inf)
+    sign = np.sign((one * other).sum(axis=1, keepdims=True))
+    return np.asarray(sign[:, 0] * (np.abs(one - sign * other) <= _TIE * np.abs(one)).all(axis=1))

@@ -174,7 +174,7 @@ class Refinement(Rewriter):
     def _space(self, old: fem.FunctionSpace) -> fem.FunctionSpace:
         if old.mesh.ufl_domain() != self._coarse.mesh.ufl_domain():
             raise InputError("A form reads a function of another mesh than that of phi.")
-        if getattr(old, "_cutshape_grid", None) is self._coarse:
+        if hasattr(old, "_cutshape_grid"):  # that of a level set, whose zeros must stay zeros
             return self._nesting.space
         return self._once(old, lambda: fem.functionspace(self._mesh, old.ufl_element()))
 

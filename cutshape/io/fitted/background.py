@@ -19,25 +19,26 @@ class Gathered(NamedTuple):
 
     points: Reals
     values: Reals
-    """The level set."""
+    """The level sets, shape (vertices, level sets)."""
     cells: Indices
     members: list[Indices]
     """The simplices of each group."""
 
 
-def gather(state: CutState, groups: list[tuple[Group, Any]]) -> Gathered:
+def gather(states: list[CutState], groups: list[tuple[Group, Any]]) -> Gathered:
     """Collective."""
-    grid, comm = state.grid, state.grid.comm
+    grid, comm = states[0].grid, states[0].grid.comm
 
     def whole(rows: NDArray[Any]) -> NDArray[Any]:
         return exchange(comm, rows, np.array([len(rows)] + [0] * (comm.size - 1)))
 
     own = slice(grid.num_vertices)
-    points, values = whole(grid.points[own]), whole(state.values[own])
+    levels = np.column_stack([state.values for state in states])
+    points, values = whole(grid.points[own]), whole(levels[own])
     inputs = whole(np.asarray(grid.mesh.geometry.input_global_indices)[grid._nodes[own]])
     order = np.lexsort([inputs, *points.T])
     place = np.argsort(order)
-    numbers = grid.index_map.local_to_global(np.arange(len(state.values), dtype=np.int32))
+    numbers = grid.index_map.local_to_global(np.arange(len(levels), dtype=np.int32))
 
     def simplices(rows: NDArray[Any]) -> Indices:
         return np.sort(place[whole(numbers[rows])], axis=1)

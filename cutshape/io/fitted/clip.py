@@ -20,6 +20,7 @@ from cutshape.io.fitted.strata import (
     norms,
 )
 from cutshape.io.incidence import are_entities, keys
+from cutshape.quadrature.shards import Shards
 from cutshape.quadrature.subdivision import at_corners, subdivide
 
 _CLEAR = 1e-3
@@ -32,21 +33,26 @@ _SPECK, _NEGLIGIBLE = 0.5, 0.002
 that are dropped make up less than this share of the phase."""
 
 
-def exact_measures(points: Reals, rows: Indices, values: Reals, inside: bool) -> Reals:
-    """How much of each simplex lies in the phase."""
+def exact_measures(points: Reals, rows: Indices, values: Reals, inside: list[bool]) -> Reals:
+    """How much of each simplex lies in the phases of all level sets, the columns of ``values``."""
     kept = (values[rows] < 0) == inside
     if rows.shape[1] == 1:
-        return kept[:, 0].astype(float)
-    parents, local = subdivide(kept)
-    corners = at_corners(values, points, rows[parents[:, None, None], local])
-    numbers = np.arange(local[..., 0].size).reshape(local.shape[:2])
+        return kept[:, 0].all(axis=1).astype(float)
+    if len(inside) > 1:
+        shards = Shards(np.moveaxis(values[rows], 2, 0), inside)
+        parents, corners = shards.parents, shards.corners @ points[rows[shards.parents]]
+    else:
+        parents, local = subdivide(kept[..., 0])
+        corners = at_corners(values[:, 0], points, rows[parents[:, None, None], local])
+    numbers = np.arange(corners[..., 0].size).reshape(corners.shape[:2])
     sizes = np.abs(measures(corners.reshape(-1, points.shape[1]), numbers))
     return np.bincount(parents, sizes, len(rows)).astype(float)
 
 
-def clipped(whole: Strata, values: Reals, inside: bool) -> Strata:
-    """Cut the background along the interface."""
-    signed = values if inside else -values
+def clipped(whole: Strata, values: Reals, sides: list[bool]) -> Strata:
+    """Cut the background along the first interface, and what is left along the others."""
+    inside = sides[0]
+    signed = values[:, 0] if inside else -values[:, 0]
     level = _snapped(whole, signed)
     cells = whole.parts[-1]
     rows = np.sort(cells.rows, axis=1)
@@ -73,7 +79,11 @@ def clipped(whole: Strata, values: Reals, inside: bool) -> Strata:
     parts = outlined(points, Part.of(rows, cells.labels[parents[solid], KIND]), given, False)
     sizes, reach = whole.sizes[ends].mean(axis=1), whole.reach[ends].mean(axis=1)
     debt, drift = np.zeros((2, len(points)))
-    return Strata(points, parts, sizes, reach, debt, drift, whole.box)
+    left = Strata(points, parts, sizes, reach, debt, drift, whole.box)
+    if len(sides) == 1 or not len(rows):
+        return left
+    start, end = values[ends[:, 0], 1:], values[ends[:, 1], 1:]
+    return clipped(left, start + share[:, None] * (end - start), sides[1:])
 
 
 def without_specks(mesh: Strata) -> tuple[Strata, int]:

@@ -45,7 +45,7 @@ def write_mesh(
     Args:
         path: Where to write: a ``.msh``, ``.inp`` or ``.xdmf`` file. ``.msh`` is added to any
             other name.
-        phase: ``cut.inside`` or ``cut.outside``.
+        phase: ``cut.inside``, ``cut.outside`` or ``phase_a & phase_b``.
         groups: What `read_mesh` returned, or a dictionary from names to regions. An ``.inp``
             file has the cells as the set ``DESIGN``, and a node set for each group.
         size: The length of the edges. By default the cells are as fine as those on which an
@@ -63,10 +63,11 @@ def write_mesh(
         ):
             raise InputError(f"size is a positive length, or None, not {size!r}.")
     regions = named(groups, state.grid.mesh)
-    whole, share = gather(state, regions), 0.5 ** _halvings(state.grid)
+    whole = gather([cut._state for cut, _ in phase._sides], regions)
+    inside, share = [side for _, side in phase._sides], 0.5 ** _halvings(state.grid)
 
     def work() -> Report:
-        return _write(target, whole, phase._inside, [group for group, _ in regions], size, share)
+        return _write(target, whole, inside, [group for group, _ in regions], size, share)
 
     report = on_root(comm, f"Meshing '{target}'", work)
     if comm.rank == 0:
@@ -98,7 +99,7 @@ def _halvings(grid: Grid) -> float:
 
 
 def _write(
-    target: Path, mesh: Gathered, inside: bool, groups: list[Group], size: Any, share: float
+    target: Path, mesh: Gathered, inside: list[bool], groups: list[Group], size: Any, share: float
 ) -> Report:
     whole, groups = stratified(mesh, groups)
     exact = [exact_measures(whole.points, p.rows, mesh.values, inside) for p in whole.parts]
