@@ -2,22 +2,27 @@
 
 import warnings
 from collections.abc import Sequence
+from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
 from dolfinx.mesh import Mesh
+from scipy.special import expit, logit
 
 from cutshape.derivatives.functional import Functional
 from cutshape.errors import InputError
 from cutshape.geometry.grid import Grid
 from cutshape.geometry.periodic import Periodic
+from cutshape.levelset.part import once
 from cutshape.optimise.design import Design
+from cutshape.parallel import largest, total
 from cutshape.quadrature.rules import Array
 
-_DENT = 0.25
-"""The radius of the dent in a first density, over the period."""
-_DEPTH = 1.5
-"""What is added to the power of that density, in the middle of the dent."""
+_CONTRAST = 2.0
+"""The typical change of the log-odds of a first density, from a wall to a hole."""
+_RIPPLE = 0.3
+"""That by the waves, as a share of it."""
 
 
 def periodic_of(
@@ -53,27 +58,46 @@ def _joined(first: Periodic | None, second: Periodic) -> Periodic:
     return second if second._covers(first) else Periodic(first.mesh, shifts)
 
 
-def dents(design: Design) -> Array | float:
-    """The power to take of a uniform density, at each vertex.
+def uneven(design: Design, densities: Array | float) -> Array | float:
+    """A first density for a uniform one: itself, unless the design is periodic. Collective.
 
-    In a cell, every gradient at a uniform density is uniform, so no step would ever leave it. A
-    smooth dent, one in each period, keeps the symmetry of the cell and breaks that of translation.
+    In a cell, every gradient at a uniform density is uniform, and for the bulk modulus that is even
+    a local optimum. So the density gathers in walls around one hole in each period. Straight walls
+    are a saddle of Poisson's ratio, and so long waves with unrelated phases bend them.
     """
-    if design.base.periodic is None:
-        return 1.0
-    each = [_dent(design.base, k / len(design)) for k in range(len(design))]
-    return design.joined(each)
+    if (grid := design.base).periodic is None:
+        return densities
+    shifts = np.arange(len(design)) / len(design)
+    each = [once(grid, ("walls", shift), partial(_walls, grid, shift)) for shift in shifts]
+    return np.asarray(expit(logit(densities) + _CONTRAST * design.joined(each)))
 
 
-def _dent(grid: Grid, shift: float) -> Array:
+def _walls(grid: Grid, shift: float) -> Array:
+    """A field of unit variance that is highest halfway between the points of a lattice."""
     basis = grid.periodic._basis(float(np.ptp(grid.box, axis=0).max()))
     lengths = np.linalg.norm(basis, axis=1)
-    # A period of a few cells has no room for a dent, and is there to make the design a prism.
-    roomy = lengths > 4 * grid.comm.allreduce(grid.spacing.max(initial=0), op=max)
-    offsets = _offsets(grid, basis, shift) @ np.linalg.pinv(basis[roomy | ~roomy.any()])
-    offsets = offsets @ (basis / lengths[:, None])[roomy | ~roomy.any()]
-    dent = np.exp(-(offsets**2).sum(axis=2) / _DENT**2).sum(axis=1)
-    return grid.shared(1 + _DEPTH * dent)
+    # A period of a few cells has no room for a hole, and is there to make the design a prism.
+    roomy = lengths > 3 * largest(grid.comm, grid.spacing)
+    roomy |= ~roomy.any()
+    places = (_places(grid, basis, shift) % 1)[:, roomy]
+    corners = np.array(list(np.ndindex(*[2] * places.shape[1])))
+    squares = [(((places - c) @ (basis / lengths[:, None])[roomy]) ** 2).sum(1) for c in corners]
+    nearest, second = np.sort(squares, axis=0)[:2]
+
+    waves = np.array(list(np.ndindex(*[5] * places.shape[1]))) - 2
+    waves = waves[: len(waves) // 2]
+    waves = waves[(waves**2).sum(axis=1) <= 5]
+    phases = np.sqrt(2) * np.arange(1, len(waves) + 1) ** 2
+    ripple = sum(np.cos(2 * np.pi * (places @ k + t)) for k, t in zip(waves, phases, strict=True))
+    return _standard(grid, nearest - second) + _RIPPLE * _standard(grid, ripple)
+
+
+def _standard(grid: Grid, values: Any) -> Array:
+    """Periodic values less their mean, over their standard deviation."""
+    values, volumes = grid.shared(values), grid.volumes[: grid.num_vertices]
+    volumes = volumes / total(grid.comm, volumes)
+    values -= total(grid.comm, volumes * values[: len(volumes)])
+    return values / (total(grid.comm, volumes * values[: len(volumes)] ** 2) ** 0.5 or 1.0)
 
 
 def hole_distances(grid: Grid, spacing: float, shift: float) -> tuple[Array, float]:
@@ -82,14 +106,14 @@ def hole_distances(grid: Grid, spacing: float, shift: float) -> tuple[Array, flo
     lengths = np.linalg.norm(basis, axis=1)
     counts = np.maximum(np.round(lengths / spacing), 1)
     basis = basis / counts[:, None]
-    each = (_offsets(grid, basis, shift, stagger) for stagger in (0, 0.5))
-    distances = np.minimum(*(np.linalg.norm(offsets, axis=2).min(axis=1) for offsets in each))
+    places, distances = _places(grid, basis, shift), np.full(len(grid.points), np.inf)
+    for stagger, corner in product((0, 0.5), np.ndindex(*[2] * grid.dim)):
+        offsets = ((places + stagger) % 1 - corner) @ basis
+        distances = np.minimum(distances, np.linalg.norm(offsets, axis=1))
     return grid.shared(distances), min(spacing, float((lengths / counts).max()))
 
 
-def _offsets(grid: Grid, basis: Array, shift: float, stagger: float = 0.0) -> Array:
-    """From the nearest points of a lattice through the middle of the mesh to each vertex."""
-    places = (grid.points - grid.box.mean(axis=0)) @ np.linalg.inv(basis) + stagger
-    places[:, 0] += shift
-    corners = np.array(list(np.ndindex(*[2] * grid.dim)))
-    return np.asarray(((places % 1)[:, None] - corners) @ basis)
+def _places(grid: Grid, basis: Array, shift: float) -> Array:
+    """The vertices in the coordinates of a lattice through the middle of the mesh."""
+    places = (grid.points - grid.box.mean(axis=0)) @ np.linalg.inv(basis)
+    return np.asarray(places + shift * np.eye(grid.dim)[0])

@@ -10,7 +10,7 @@ from cutshape.assembly.assemble import assemble_scalar
 from cutshape.errors import SolveError
 from cutshape.optimise import amounts, asymptotes
 from cutshape.optimise.acceptance import GROW, SHRINK
-from cutshape.optimise.cells import dents
+from cutshape.optimise.cells import uneven
 from cutshape.optimise.density import Filter, levels_of
 from cutshape.optimise.design import Design
 from cutshape.optimise.method import Outcome, State
@@ -108,10 +108,9 @@ class Layout:
         """Start from the uniform density that meets a constraint on volume, or its like."""
         model, kept = self.model, self.model.kept
         self._set_level(0)
-        powers = dents(model.design)
 
         def uniform(*densities: float) -> Array:
-            return np.where(kept.any, kept.solid, model.design.spread(densities) ** powers)
+            return np.where(kept.any, kept.solid, uneven(model.design, model.design.spread(densities)))
 
         def excess(*densities: float) -> Array:
             model.set(self._filter(uniform(*densities)))
