@@ -148,6 +148,7 @@ class Cloud:
     def __init__(self, grid: Grid, points: Array, reach: Any, *data: NDArray[Any]) -> None:
         rows, margin = np.column_stack([points, *data]), largest(grid.comm, reach)
         if grid.periodic is not None:
+            margin += largest(grid.comm, 2 * grid.spacing)  # a pool may lie beyond a face
             points, sources = grid.tiled(points, margin)
             rows = np.column_stack([points, rows[sources, grid.dim :]])
         if grid.comm.size > 1:

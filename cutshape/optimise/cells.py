@@ -15,7 +15,7 @@ from cutshape.errors import InputError
 from cutshape.geometry.grid import Grid
 from cutshape.geometry.periodic import Periodic
 from cutshape.levelset.part import once
-from cutshape.optimise.design import Design
+from cutshape.optimise.model import Model
 from cutshape.parallel import largest, total
 from cutshape.quadrature.rules import Array
 
@@ -58,28 +58,33 @@ def _joined(first: Periodic | None, second: Periodic) -> Periodic:
     return second if second._covers(first) else Periodic(first.mesh, shifts)
 
 
-def uneven(design: Design, densities: Array | float) -> Array | float:
+def uneven(model: Model, densities: Array | float) -> Array | float:
     """A first density for a uniform one: itself, unless the design is periodic. Collective.
 
     In a cell, every gradient at a uniform density is uniform, and for the bulk modulus that is even
     a local optimum. So the density gathers in walls around one hole in each period. Straight walls
     are a saddle of Poisson's ratio, and so long waves with unrelated phases bend them.
     """
-    if (grid := design.base).periodic is None:
+    design, grid = model.design, model.design.base
+    if grid.periodic is None:
         return densities
-    shifts = np.arange(len(design)) / len(design)
-    each = [once(grid, ("walls", shift), partial(_walls, grid, shift)) for shift in shifts]
+    middle = np.append(grid.box.mean(axis=0), 1)
+    for shaper in model.shaping.shapers:  # or else the mean of the images would be even again
+        middle = np.mean(shaper.motions, axis=0) @ middle
+    step = grid.periodic._basis(1.0)[0] / len(design)
+    holes = [tuple(middle[:-1] + k * step) for k in range(len(design))]
+    each = [once(grid, ("walls", hole), partial(_walls, grid, hole)) for hole in holes]
     return np.asarray(expit(logit(densities) + _CONTRAST * design.joined(each)))
 
 
-def _walls(grid: Grid, shift: float) -> Array:
-    """A field of unit variance that is highest halfway between the points of a lattice."""
+def _walls(grid: Grid, hole: Sequence[float]) -> Array:
+    """A field of unit variance that is highest halfway between the images of a point."""
     basis = grid.periodic._basis(float(np.ptp(grid.box, axis=0).max()))
     lengths = np.linalg.norm(basis, axis=1)
     # A period of a few cells has no room for a hole, and is there to make the design a prism.
     roomy = lengths > 3 * largest(grid.comm, grid.spacing)
     roomy |= ~roomy.any()
-    places = (_places(grid, basis, shift) % 1)[:, roomy]
+    places = ((grid.points - hole) @ np.linalg.inv(basis) % 1)[:, roomy]
     corners = np.array(list(np.ndindex(*[2] * places.shape[1])))
     squares = [(((places - c) @ (basis / lengths[:, None])[roomy]) ** 2).sum(1) for c in corners]
     nearest, second = np.sort(squares, axis=0)[:2]
@@ -106,14 +111,10 @@ def hole_distances(grid: Grid, spacing: float, shift: float) -> tuple[Array, flo
     lengths = np.linalg.norm(basis, axis=1)
     counts = np.maximum(np.round(lengths / spacing), 1)
     basis = basis / counts[:, None]
-    places, distances = _places(grid, basis, shift), np.full(len(grid.points), np.inf)
+    places = (grid.points - grid.box.mean(axis=0)) @ np.linalg.inv(basis)
+    places[:, 0] += shift
+    distances = np.full(len(places), np.inf)
     for stagger, corner in product((0, 0.5), np.ndindex(*[2] * grid.dim)):
         offsets = ((places + stagger) % 1 - corner) @ basis
         distances = np.minimum(distances, np.linalg.norm(offsets, axis=1))
     return grid.shared(distances), min(spacing, float((lengths / counts).max()))
-
-
-def _places(grid: Grid, basis: Array, shift: float) -> Array:
-    """The vertices in the coordinates of a lattice through the middle of the mesh."""
-    places = (grid.points - grid.box.mean(axis=0)) @ np.linalg.inv(basis)
-    return np.asarray(places + shift * np.eye(grid.dim)[0])

@@ -39,7 +39,7 @@ def contour(
     free = density.phi[~model.kept.any]
     if largest(model.comm, free) + largest(model.comm, 1 - free) < 1.1:
         return None
-    found, volumes = None, layout.volumes(density)
+    found, parted, volumes = None, None, layout.volumes(density)
     for share in _WIDER:
         levels = levels_of(model.design, density.phi, share * volumes)
         model.set(whole_contour(model, density.phi, levels))
@@ -54,13 +54,16 @@ def contour(
             continue
         if model.shaping.directed and share < _WIDER[-1] and _spoilt(model, density, first):
             continue
+        if model.grid.periodic is not None and _parted(model, density, first):
+            parted = parted or first
+            continue
         if first.stranded.max(initial=0) < ADRIFT:
             if model.cheap.any() or (first.excess[~model.equality] <= 0).all():
                 return first
             found = found or first
             if share >= _GENEROUS:
                 break
-    if found is None:
+    if (found := found or parted) is None:
         return None
     model.restore(found)
     return model.evaluate()
@@ -71,6 +74,13 @@ def _spoilt(model: Model, density: Point, first: Point) -> bool:
     relaxed, sharp = (np.append(point.objective, point.excess) for point in (density, first))
     sizes = np.abs(np.append(density.objective, density.values[model.source]))
     return bool((sharp - relaxed > sizes)[np.append(True, ~model.cheap)].any())
+
+
+def _parted(model: Model, density: Point, first: Point) -> bool:
+    """Whether a cell has lost a stiffness that it needs, as it does when it falls apart."""
+    relaxed, sharp = (np.append(p.objective, p.values[model.source]) for p in (density, first))
+    worse = np.append(first.objective > density.objective, model.violation(first.excess) > 0)
+    return bool((worse & (np.abs(sharp) < 1e-3 * np.abs(relaxed))).any())
 
 
 def _mend(model: Model, sizes: Sizes, method: Method) -> None:

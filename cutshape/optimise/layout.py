@@ -110,7 +110,7 @@ class Layout:
         self._set_level(0)
 
         def uniform(*densities: float) -> Array:
-            return np.where(kept.any, kept.solid, uneven(model.design, model.design.spread(densities)))
+            return np.where(kept.any, kept.solid, uneven(model, model.design.spread(densities)))
 
         def excess(*densities: float) -> Array:
             model.set(self._filter(uniform(*densities)))

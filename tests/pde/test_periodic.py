@@ -7,42 +7,13 @@ import numpy as np
 import pytest
 import ufl
 from boxes import boxed, unit_box
+from cells import conductivity, disc, hole
 from dolfinx import fem, mesh
 
 import cutshape
 from cutshape import Functional, InputError, LinearProblem, Periodic, physics
 
 pytestmark = pytest.mark.mpi
-
-
-def disc(centre, radius):
-    """A lattice of discs or balls with a period of 1."""
-
-    def level(x):
-        offsets = x[: len(centre)].T - centre
-        return np.linalg.norm(offsets - np.round(offsets), axis=1) - radius
-
-    return level
-
-
-def hole(centre, radius):
-    return lambda x: -disc(centre, radius)(x)
-
-
-def conductivity(phi, periodic, mean, outside=None, nonlinear=False, **options):
-    """The energy of a mean gradient, with a conductivity of 1 inside."""
-    cut, msh = cutshape.Cut(phi), phi.function_space.mesh
-    V = fem.functionspace(msh, ("Lagrange", 1))
-    u, v, uh = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
-    e, k = fem.Constant(msh, np.array(mean, float)), fem.Constant(msh, outside or 0.0)
-
-    def over(integrand):
-        return integrand * cut.inside.dx + k * integrand * cut.outside.dx
-
-    ghost = physics.ghost_penalty(u, v, cut.inside, fem.Constant(msh, 0.0 if outside else 1e-3))
-    a, L = over(ufl.dot(ufl.grad(u), ufl.grad(v))) + ghost, over(-ufl.dot(e, ufl.grad(v)))
-    state = LinearProblem(a, L, u=uh, periodic=periodic, **options)
-    return Functional(over(ufl.dot(e + ufl.grad(uh), e)), problems=[state])
 
 
 def stiffness(phi, periodic, strain, degree=1, anchors=None, bcs=lambda V: [], **options):
