@@ -58,6 +58,14 @@ class Patch(NamedTuple):
         return first, numbers.reshape(keys.shape)
 
 
+def listed_phases(given: Any) -> list[Phase]:
+    """A user's phase, or list of phases of one mesh, as a list. Collective."""
+    phases = list(given) if isinstance(given, list | tuple) and given else [given]
+    if len({id(current_state(phase).grid.mesh) for phase in phases}) > 1:
+        raise InputError("The phases of a list must be of one mesh.")
+    return phases
+
+
 def current_state(phase: Phase) -> CutState | OverlapState:
     """The up-to-date cut of a user's argument. Collective."""
     if not isinstance(phase, Phase):

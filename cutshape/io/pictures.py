@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +18,7 @@ from cutshape.io.files import PathLike, with_suffix, write_whole
 from cutshape.io.group_pictures import draw_groups
 from cutshape.io.mesh_data import MeshData
 from cutshape.io.names import as_label
-from cutshape.io.patches import current_state, skin
+from cutshape.io.patches import current_state, listed_phases, skin
 from cutshape.io.raster import rasterise
 from cutshape.io.sampling import sample
 from cutshape.parallel import together
@@ -31,11 +32,13 @@ _PIXELS_PER_INCH = 270
 _OTHER_FORMATS = (".pdf", ".svg", ".jpg", ".jpeg")
 _DPI = 160
 _SOLID = {2: "#2f4b6e", 3: "#8fb4e0"}
+_OTHERS = ("#e8a33d", "#5fa877", "#c4584f", "#9a7fc2", "#b9b9b9")
+"""The colours of the further phases of a list."""
 _OUTLINE = "#8a8f98"
 
 
 def plot(
-    phase: Phase | MeshData | Region,
+    phase: Phase | Sequence[Phase] | MeshData | Region,
     field: Any = None,
     *,
     path: PathLike | None = None,
@@ -44,8 +47,8 @@ def plot(
     """Draw a phase inside the outline of the mesh, or show where groups are. Collective.
 
     Args:
-        phase: ``cut.inside`` or ``cut.outside``; what `read_mesh` returns, for its groups with
-            their names; or a region. What lies hidden gets a view through the part.
+        phase: A phase, or a list of them, each in its own colour; what `read_mesh` returns, for
+            its groups with their names; or a region. What lies hidden gets a view through the part.
         field: A function or UFL expression to colour a phase by; vectors and tensors by magnitude.
         path: Where to save the picture: as a PNG, unless it ends in .pdf, .svg or .jpg.
         view: In 3D, elevation above the xy-plane and azimuth from the x-axis, in degrees.
@@ -59,7 +62,8 @@ def plot(
             raise InputError("Only a phase is coloured by a field. Give a file's name as path=.")
         figure, comm = draw_groups(phase, view), phase.mesh.comm
     else:
-        figure, comm = _draw_phase(phase, field, view), phase._source.mesh.comm
+        phases = listed_phases(phase)
+        figure, comm = _draw_phases(phases, field, view), phases[0]._source.mesh.comm
     with together(comm, "Drawing the picture"):
         if figure is not None:
             # IPython shows a figure only once pyplot has started, which this does not need.
@@ -69,28 +73,39 @@ def plot(
     return figure
 
 
-def _draw_phase(phase: Phase, field: Any, view: Any) -> Figure | None:
-    state = current_state(phase)
-    grid = state.grid
-    screen = grid.points @ scene.camera(grid, view)
-    low, high = scene.bounds(grid, screen)
+def _draw_phases(phases: list[Phase], field: Any, view: Any) -> Figure | None:
+    grid = current_state(phases[0]).grid
+    camera = scene.camera(grid, view)
+    low, high = scene.bounds(grid, grid.points @ camera)
     scale = np.min(_PIXELS / np.maximum(high - low, 1e-300)[:2])
-    screen = (screen - low) * scale + _MARGIN
     columns, rows = np.rint((high - low)[:2] * scale).astype(int) + 2 * _MARGIN + 1
 
-    patch = skin(state, phase._inside)
-    corners = patch.at(screen)
-    data = scene.smooth_normals(grid, patch, corners) if grid.dim == 3 else corners[..., :0]
-    limits = None
-    if field is not None:
-        values = sample(field, grid.mesh, patch, "the field")
+    def on_screen(points: NDArray[np.float64]) -> NDArray[np.float64]:
+        return np.asarray((points @ camera - low) * scale + _MARGIN)
+
+    parts = []
+    for number, phase in enumerate(phases):
+        state = current_state(phase)
+        patch = skin(state, phase._inside)
+        corners = patch.at(on_screen(state.grid.points))
+        data = corners[..., :0]
+        if grid.dim == 3:
+            data = scene.smooth_normals(state.grid, patch, corners)
+        values = (
+            np.asarray(number) if field is None else sample(field, grid.mesh, patch, "the field")
+        )
         if values.ndim > 2:
             values = np.sqrt(np.sum(values**2, axis=tuple(range(2, values.ndim))))
+        parts.append((corners, data, np.broadcast_to(values, patch.shape)))
+    corners, data, values = map(np.concatenate, zip(*parts, strict=True))
+    limits = None
+    if field is not None:
         limits = _limits(*scene.bounds(grid, values[np.isfinite(values), None]).ravel())
-        shades = (values - limits[0]) / (limits[1] - limits[0])
-        data = np.dstack([data, np.broadcast_to(shades, patch.shape)])
+        values = (values - limits[0]) / (limits[1] - limits[0])
+    if field is not None or len(phases) > 1:
+        data = np.dstack([data, values])
     height, image = rasterise(grid.comm, (rows, columns), corners, data)
-    lines = scene.outline(grid, screen)
+    lines = scene.outline(grid, on_screen(grid.points))
 
     figure = None
     with together(grid.comm, "Drawing the picture"):
@@ -126,7 +141,10 @@ def _colours(
         shades = np.ma.masked_invalid(image[-1])
         colours[:] = matplotlib.colormaps["viridis"].with_extremes(bad="0.7")(shades, bytes=True)
     else:
-        colours[:] = 255 * np.array(matplotlib.colors.to_rgba(_SOLID[dim]))
+        palette = 255 * matplotlib.colors.to_rgba_array([_SOLID[dim], *_OTHERS])
+        several = len(image) > 3 * (dim == 3)
+        numbers = np.rint(np.where(np.isfinite(height), image[-1], 0)).astype(int) if several else 0
+        colours[:] = palette[numbers % len(palette)]
     if dim == 3:
         light = scene.brightness(height, image[:3])
         colours[..., :3] = np.minimum(colours[..., :3] * light[..., None], 255)

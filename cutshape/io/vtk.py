@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -18,12 +18,14 @@ from cutshape.io import vtu
 from cutshape.io.files import PathLike, with_suffix, write_whole
 from cutshape.io.fragments import Fragments
 from cutshape.io.names import printable, unused
-from cutshape.io.patches import Patch, cleanly_cut, current_state
+from cutshape.io.patches import Patch, cleanly_cut, current_state, listed_phases
 from cutshape.io.sampling import sample
 from cutshape.parallel import on_root, together
 
+type Part = tuple[NDArray[Any], vtu.Sections]
 
-def write_vtk(path: PathLike, phase: Phase, functions: Any = ()) -> Path:
+
+def write_vtk(path: PathLike, phase: Phase | Sequence[Phase], functions: Any = ()) -> Path:
     """Write a phase, cut cleanly into sub-cells, with fields on it. Collective.
 
     A field that is constant on each background cell becomes cell data. Any other is given at
@@ -32,19 +34,28 @@ def write_vtk(path: PathLike, phase: Phase, functions: Any = ()) -> Path:
     Args:
         path: Where to write. The suffix is ``.vtu`` on one rank. On several it is ``.pvtu``,
             and each rank that has a part of the phase writes a ``.vtu`` piece beside it.
-        phase: ``cut.inside``, ``cut.outside`` or ``phase_a & phase_b``.
+        phase: ``cut.inside``, ``cut.outside`` or ``phase_a & phase_b``. The cells of a list
+            of phases have their place in it as the field ``phase``.
         functions: A function, a list of them, or a dictionary from names to functions or UFL
             expressions.
 
     Returns:
         The file to open.
     """
+    phases, fields = listed_phases(phase), _named(functions)
+    comm = phases[0]._source.mesh.comm
+    target = _target(path, comm)
+    parts = [_body(each, fields) for each in phases]
+    return _write(target, comm, *_together(parts, unused("phase", fields)))
+
+
+def _body(phase: Phase, fields: dict[str, Any]) -> Part:
+    """One phase with its fields."""
     state = current_state(phase)
     grid = state.grid
-    target = _target(path, grid.comm)
     patch = cleanly_cut(state, phase._inside, seen=False)
     at_corners, on_cells = {}, {}
-    for name, field in _named(functions).items():
+    for name, field in fields.items():
         values = _padded(sample(field, grid.mesh, patch, f"the field {name!r}"), grid.dim)
         if values.shape[1] == 1:
             on_cells[name] = values[:, 0]
@@ -58,20 +69,39 @@ def write_vtk(path: PathLike, phase: Phase, functions: Any = ()) -> Path:
         "PointData": {name: values[first] for name, values in at_corners.items()},
         "CellData": on_cells,
     }
-    return _write(target, grid.comm, cells, sections)
+    return cells, sections
 
 
-def write_surface(path: PathLike, phase: Phase) -> Path:
+def _together(parts: list[Part], label: str) -> Part:
+    """Several phases as one mesh, whose cells are labelled with their number."""
+    if len(parts) == 1:
+        return parts[0]
+    cells, each = zip(*parts, strict=True)
+    starts = np.cumsum([0, *(len(sections["Points"]["Points"]) for sections in each[:-1])])
+    sections = {
+        kind: {name: np.concatenate([own[kind][name] for own in each]) for name in arrays}
+        for kind, arrays in each[0].items()
+    }
+    numbers = np.repeat(np.arange(len(parts), dtype=float), [*map(len, cells)])
+    sections.setdefault("CellData", {})[label] = numbers
+    return np.concatenate([own + at for own, at in zip(cells, starts, strict=True)]), sections
+
+
+def write_surface(path: PathLike, phase: Phase | Sequence[Phase]) -> Path:
     """Write a small frame: the closed surface of a 3D phase, or a 2D phase itself. Collective.
 
     Paths are as in `write_vtk`. Coordinates have single precision.
     """
-    state = current_state(phase)
-    target = _target(path, state.grid.comm)
-    patch = cleanly_cut(state, phase._inside, seen=True)
-    first, cells = patch.merged()
-    points = _points(patch, first, state.grid.points).astype(np.float32)
-    return _write(target, state.grid.comm, cells, {"Points": {"Points": points}})
+    phases, parts = listed_phases(phase), list[Part]()
+    comm = phases[0]._source.mesh.comm
+    target = _target(path, comm)
+    for each in phases:
+        state = current_state(each)
+        patch = cleanly_cut(state, each._inside, seen=True)
+        first, cells = patch.merged()
+        points = _points(patch, first, state.grid.points).astype(np.float32)
+        parts.append((cells, {"Points": {"Points": points}}))
+    return _write(target, comm, *_together(parts, "phase"))
 
 
 def write_series(path: PathLike, frames: Iterable[tuple[float, PathLike]], comm: MPI.Comm) -> Path:

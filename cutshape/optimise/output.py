@@ -7,15 +7,14 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from cutshape.assembly.forms import cuts_of
 from cutshape.errors import InputError
-from cutshape.geometry.cut import Cut
 from cutshape.io.files import PathLike, write_whole, writing
 from cutshape.io.names import as_label, unused
 from cutshape.io.pictures import plot
 from cutshape.io.vtk import is_whole, write_series, write_surface, write_vtk
 from cutshape.optimise import checkpoint
 from cutshape.optimise.history import Iteration, as_csv
+from cutshape.optimise.materials import materials
 from cutshape.optimise.model import Model
 from cutshape.parallel import on_root
 
@@ -34,10 +33,8 @@ class Output:
         self.folder, self._model = Path(folder).expanduser(), model
         self.checkpoint = self.folder / checkpoint.FILE_NAME
         self._frames: dict[int, str] = {}
-        phi = model.design.functions[0]
-        forms = (form for i in model.objective._integrals for form in i.forms if not form.empty())
-        cuts = [cut for form in forms for cut in cuts_of(form) if cut.phi is phi]
-        self._phase = (cuts[0] if cuts else Cut(phi)).inside
+        phases = materials(model)
+        self._phase = phases if len(phases) > 1 else phases[0]
 
     def _on_root(self, work: Any) -> Any:
         return on_root(self._model.comm, f"Writing to '{self.folder}'", work, InputError)

@@ -2,11 +2,13 @@
 
 from types import SimpleNamespace
 
+import meshio
 import numpy as np
 import pytest
 import ufl
 from boxes import boxed, unit_box
 from dolfinx import fem
+from matplotlib.image import imread
 from problems import nodal, objectives, rectangle, steps
 
 import cutshape
@@ -56,6 +58,13 @@ def test_two_conductors_end_side_by_side_across_resumes(folder):
     assert result.constraints[0] <= 0.16 and result.constraints[1] == pytest.approx(0.24, rel=2e-3)
     for saved, own in zip(cutshape.load_design(folder, msh), (p.phi, p.psi), strict=True):
         assert np.array_equal(nodal(saved), nodal(own))
+    pieces = [meshio.read(path) for path in folder.glob("design*.vtu")]
+    triangles = np.concatenate([piece.points[piece.cells[0].data] for piece in pieces])
+    areas = np.cross(*np.diff(triangles, axis=1).transpose(1, 0, 2))[:, 2] / 2
+    numbers = np.concatenate([piece.cell_data["phase"][0].ravel() for piece in pieces])
+    assert np.bincount(numbers.astype(int), areas) == pytest.approx(result.constraints, rel=1e-4)
+    red, _, blue = imread(folder / "design.png")[..., :3].reshape(-1, 3).T
+    assert (blue > red + 0.2).sum() / (red > blue + 0.3).sum() == pytest.approx(2 / 3, rel=0.05)
     alone = cutshape.Optimiser(p.resistance, p.phi, output=folder, resume=True)
     with pytest.raises(InputError, match="another number of level sets: 2, not 1"):
         alone.run()
