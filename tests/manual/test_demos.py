@@ -147,3 +147,13 @@ def test_what_flows_into_the_channel_flows_out(demo, folder, options, inflow):
     assert outflow == pytest.approx(inflow, rel=1e-5)
     assert run.result.iterations == 2
     assert (folder / "fsi" / "flow.png").stat().st_size > 5000
+
+
+def test_two_materials_store_the_work_of_their_load(demo):
+    run = demo("two_materials", "--cells 20 --max-iterations 3")
+    assert run.result.history[0].constraints == pytest.approx([0.3, 0.6], rel=1e-3)
+    energy = sum(
+        ufl.inner(physics.stress(run.uh, *physics.lame(young, 0.3)), ufl.grad(run.uh)) * phase.dx
+        for young, phase in ((1.0, run.stiff), (0.25, run.soft))
+    )
+    assert cutshape.assemble_scalar(energy) == pytest.approx(run.result.objective, rel=1e-4)
