@@ -93,22 +93,21 @@ class Judge:
         unit = np.abs(plan.weights) @ scales or np.inf
         fall = old.objective - new.objective
         fall += self._tension * (self._perimeter - model.perimeter.value())
-        gain = weights @ np.append(fall, old.excess - new.excess) / unit
+        before, after = model.pooled(old.excess), model.pooled(new.excess)
+        gain = weights @ np.append(fall, before - after) / unit
         promised, forced = (
             model.promise(old, self._gradients, plan.weights, shift) / unit
             for shift in (trial.change, np.clip(0, plan.low, plan.high))
         )
         feasible = bool(model.holding(new.excess, self.slack).all())
-        missed = model.violation(old.excess)
+        missed = model.violation(before)
         allowed = missed + _STRAY * self._per_cell[k:] * (model.cheap | (missed <= self.slack))
         fault = ""
         if (new.stranded > old.stranded + ADRIFT).any():
             fault = "it cuts a load off from its supports"
-        elif not feasible and (self.feasible or (model.violation(new.excess) > allowed).any()):
+        elif not feasible and (self.feasible or (model.violation(after) > allowed).any()):
             fault = BREAKS
-        spare = float(weights[1:] @ np.where(model.equality, 0, np.maximum(-new.excess, 0)) / unit)
-        nearer = (
-            not self.feasible and np.abs(weights[1:]) @ (missed - model.violation(new.excess)) > 0
-        )
+        spare = float(weights[1:] @ np.where(model.equality, 0, np.maximum(-after, 0)) / unit)
+        nearer = not self.feasible and np.abs(weights[1:]) @ (missed - model.violation(after)) > 0
         gains = float(gain), float(promised), min(float(forced), 0)
         return Verdict(*gains, fault, feasible, spare, bool(nearer))

@@ -197,11 +197,13 @@ class Layout:
             promised = model.promise(point, gradients, factors, -change) / unit
             with suppress(SolveError):
                 trial = self._evaluate(x + change, state.level)
-                before, after = ([p.objective, *p.excess.tolist()] for p in (point, trial))
+                before, after = (
+                    [p.objective, *model.pooled(p.excess).tolist()] for p in (point, trial)
+                )
                 gain = float(weights @ np.subtract(before, after)) / unit
-                missed = model.violation(trial.excess)
+                missed = model.violation(np.array(after[1:]))
                 strays = missed > np.maximum(
-                    model.violation(point.excess), _STRAY * scales[model.terms :]
+                    model.violation(np.array(before[1:])), _STRAY * scales[model.terms :]
                 )
                 if not strays.any() and gain > min(promised, 0) - _NOISE:
                     state.reach = asymptotes.adapted(state.reach, state.change, change)

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from cutshape.assembly.forms import cuts_of, unique
 from cutshape.derivatives.functional import Functional
+from cutshape.eigen.problem import EigenProblem
 from cutshape.geometry.cut import Cut
 from cutshape.optimise.constraint import Constraint
 from cutshape.optimise.design import Design, vector
@@ -104,6 +105,13 @@ class Model:
         self.source, self.sign, self.bound = table[0].astype(int), table[1], table[2]
         self.equality = table[3] > 0
         self.cheap = np.array([not constraints[i].functional._problems for i in self.source], bool)
+        self._clusters = [
+            rows
+            for i, constraint in enumerate(constraints)
+            if any(isinstance(p, EigenProblem) for p in constraint.functional._problems)
+            for sign in (1, -1)
+            if (rows := (self.source == i) & (self.sign == sign) & ~self.equality).any()
+        ]
 
         self.functionals = [objective, *(c.functional for c in constraints)]
         self.problems = unique(p for f in self.functionals for p in f._problems)
@@ -180,6 +188,16 @@ class Model:
         """The sign, the bound and the kind of each row."""
         return list(np.column_stack([self.sign, self.bound, self.equality]).tolist())
 
+    def pooled(self, excess: Array) -> Array:
+        """The excess by which designs compare. The rows of a bound on eigenvalues get their worst.
+
+        Modes change places from one design to the next, so those rows have no identity.
+        """
+        result = excess.copy()
+        for rows in self._clusters:
+            result[rows] = excess[rows].max()
+        return result
+
     def violation(self, excess: Array) -> Array:
         """How far each row is from being met."""
         return np.where(self.equality, np.abs(excess), np.maximum(excess, 0))
@@ -235,6 +253,10 @@ class Model:
         if k > 1:  # the greatest term counts, not the weighted mean
             falls = self.products(gradients[:k], fall)
             result += weights[:k] @ (point.objective - (point.terms - falls).max() - falls)
+        if self._clusters:  # and so does the worst row of a cluster
+            after = point.excess - self.products(gradients[k:], fall)
+            lead = self.pooled(point.excess) - point.excess - (self.pooled(after) - after)
+            result += weights[k:] @ lead
         return float(result)
 
     def per_cell(self, gradients: Array) -> Array:

@@ -174,7 +174,7 @@ class _Search:
             trial.make(plan, proposal)
             verdict = self._judge(trial, plan, self._curvature)
             if proposal is None:
-                missed = np.maximum(trial.point.excess - trial.expected, 0)
+                missed = np.maximum(trial.surprise, 0)
                 self._misses = np.maximum(1.5 * missed / plan.step, 0.9 * self._misses)
             for _ in range(0 if self._model.cheap.all() else _CORRECTIONS):
                 if verdict.fault != BREAKS or not verdict.gains:

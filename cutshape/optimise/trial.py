@@ -62,8 +62,13 @@ class Trial:
 
     def correct(self) -> None:
         """A second-order correction: move back by what the linear models missed, and solve."""
-        self._offset += self.point.excess - self.expected
+        self._offset += self.surprise
         self._settle()
+
+    @property
+    def surprise(self) -> Array:
+        """How far the excess of each row is above what was expected."""
+        return self._model.pooled(self.point.excess) - self._model.pooled(self.expected)
 
     @property
     def change(self) -> Array:
@@ -139,7 +144,7 @@ class Trial:
             if attempt == 0:  # later corrections are far smaller
                 self._fill_pockets()
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Part of the load")
+            warnings.filterwarnings("ignore", "Part of the (load|mass)")
             self.point = model.evaluate()
         self.expected = excess()
 
