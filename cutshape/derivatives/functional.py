@@ -151,7 +151,7 @@ class Functional:
     def hessian(self, wrt: fem.Function) -> PETSc.Mat:
         """The sparse matrix of second derivatives, for a functional with no problems."""
         used = self._depending_on(wrt)
-        for integral in (i for i in self._integrals if i.sweep is not None):
+        for integral in (i for i in self._integrals if i.sweep is not None or not i.has_hessian):
             integral.partial(wrt)  # it refuses, and says why
         if self._problems:
             raise InputError("The Hessian through a problem is dense. Use hessian_action instead.")

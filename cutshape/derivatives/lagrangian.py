@@ -30,6 +30,7 @@ class Lagrangian:
 
     sweep: object = None
     """Integrals that have the same one, other than None, offer a `joint_gradient`."""
+    has_hessian = True
 
     def __init__(self, form: ufl.Form, problems: Sequence[Problem]) -> None:
         check_form(form, 0, "The form of a Functional")

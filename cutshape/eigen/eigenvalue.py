@@ -13,7 +13,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 
-from cutshape.assembly.assemble import new_vector
+from cutshape.assembly.assemble import assemble_scalar, new_vector
 from cutshape.assembly.forms import joined
 from cutshape.derivatives.lagrangian import Lagrangian, integral_of
 from cutshape.errors import InputError
@@ -29,6 +29,8 @@ NO_HESSIAN = "The Hessian of an eigenvalue is not offered. Take differences of i
 
 class Eigenvalue(Lagrangian):
     """One eigenvalue, in the place of an integral. Its form is the energy of a mode."""
+
+    has_hessian = False
 
     def __init__(self, problem: EigenProblem, index: int) -> None:
         mode = problem.modes[0]
@@ -46,6 +48,10 @@ class Eigenvalue(Lagrangian):
         result = new_vector(wrt.function_space)
         result.array[:] = self.problem._changes.entry(self.index, self.index, wrt)
         return result
+
+    def partial(self, wrt: fem.Function) -> NoReturn:
+        """Refuse the assembled Hessian."""
+        raise InputError(NO_HESSIAN)
 
     def hessian_action(self, wrt: fem.Function, direction: Array) -> NoReturn:
         """Refuse."""
@@ -67,14 +73,24 @@ class Changes:
         """There is a new solution."""
         self._known = {}
 
+    def polished(self, value: float, mode: Array) -> float:
+        """The Rayleigh quotient by the forms. The matrices lose digits in slender parts."""
+        if value == 0:
+            return 0.0
+        self._hold(value, [mode, mode])
+        return value + assemble_scalar(self._lagrangian.form)
+
+    def _hold(self, value: float, modes: list[Array]) -> None:
+        self._value.value = value
+        for function, mode in zip(self._pair, modes, strict=True):
+            self._problem._unknowns.write(mode, [function])
+
     def entry(self, i: int, j: int, wrt: fem.Function) -> Array:
         """D_ij for each dof of ``wrt``."""
         problem, key = self._problem, (min(i, j), max(i, j), wrt)
         if key not in self._known:
-            self._value.value = problem._values[[i, j]].mean()
             if problem._values[[i, j]].min() == 0:  # a rigid motion stays one
                 return np.zeros_like(wrt.x.array)
-            for function, index in zip(self._pair, (i, j), strict=True):
-                problem._unknowns.write(problem._vectors[index], [function])
+            self._hold(problem._values[[i, j]].mean(), [problem._vectors[k] for k in (i, j)])
             self._known[key] = np.array(self._lagrangian.gradient(wrt).array)
         return self._known[key]

@@ -196,7 +196,9 @@ class EigenProblem(Problem):
                 f"The EigenProblem has only {len(values)} finite positive eigenvalues, and count "
                 f"is {count}. There are too few unknowns with a mass, or under compression."
             )
-        return values, [self._signed(solver.system.expand(vector)) for vector in vectors]
+        modes = [self._signed(solver.system.expand(vector)) for vector in vectors]
+        values = np.array([*map(self._changes.polished, values, modes)])
+        return np.sort(values), [modes[i] for i in np.argsort(values, kind="stable")]
 
     def _signed(self, mode: Array) -> Array:
         """A mode whose largest entry is positive."""

@@ -35,11 +35,7 @@ def lowest(pencil: Pencil, needed: int, wanted: int, name: str) -> tuple[Array, 
 
     Fewer than ``needed`` come back only if there are no more.
     """
-    vector = pencil.random(0)
-    for _ in range(2):
-        start = vector / (largest(pencil.comm, vector) or 1.0)
-        vector = pencil.solve(pencil.mass(start))
-    unit = largest(pencil.comm, vector)
+    vector, unit = _powered(pencil, 0)
     values, modes = np.zeros(0), np.zeros((0, len(vector)))
     if unit == 0 or wanted <= 0:
         return values, modes
@@ -60,6 +56,16 @@ def lowest(pencil: Pencil, needed: int, wanted: int, name: str) -> tuple[Array, 
         if search.best < (1 + 1e-6) * last and len(values) >= wanted:
             break
     return values[:wanted], pencil.centred(modes[:wanted])
+
+
+def _powered(pencil: Pencil, seed: int) -> tuple[Array, float]:
+    """A random vector after two steps of the power method, and the |mu| that they suggest."""
+    vector = pencil.random(seed)
+    for _ in range(2):
+        vector = pencil.solve(pencil.mass(vector))
+        size = largest(pencil.comm, vector)
+        vector /= size or 1.0
+    return vector, size
 
 
 def _ritz(pencil: Pencil, vectors: Array, unit: float) -> tuple[Array, Array]:
@@ -111,8 +117,8 @@ class _Search:
         """The converged vectors whose mu is positive."""
         pencil, errors = self._pencil, self._errors
         self._runs += 1
-        start = pencil.solve(pencil.mass(pencil.random(self._runs)))
-        if (size := largest(pencil.comm, start)) == 0:
+        start, size = _powered(pencil, self._runs)
+        if size < _INFINITE * self._unit:  # no mass is left
             self.best = 0.0
             return np.zeros((0, len(start)))
         sizes = ((len(start), pencil.size),) * 2
@@ -122,7 +128,6 @@ class _Search:
         )
         eps, vector = SLEPc.EPS().create(pencil.comm), A.createVecRight()
         try:
-            start /= size
             vector.array[:] = start / np.sqrt(abs(pencil.products(start, pencil.stiffness(start))))
             eps.setOperators(A, B)
             eps.setInitialSpace([vector])
@@ -146,7 +151,7 @@ class _Search:
                     "of the reversed load. Ask for fewer, or check the sign of m."
                 )
             return np.reshape(found, (len(found), len(start)))
-        except PetscFailure as error:
+        except (PetscFailure, SystemError) as error:  # slepc4py may raise either
             failure = SolveError(f"SLEPc failed on {self._name}: '{error}'. {SINGULAR}")
             raise next(iter(errors), failure) from None
         finally:
