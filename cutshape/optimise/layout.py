@@ -47,6 +47,8 @@ _DELICATE = Schedule(((3, 1), (3, 2), (3, 4), (3, 8)), progress=1e-3)
 _DIRECTED = Schedule(((3, 1), (4, 2), (4, 4)), (1.3, 0.6, 0.15), progress=1e-3)
 """For casting and printing. Without a leak, a uniform density is one great tie, and cannot move.
 A steep projection would keep it near that tie, and a low power would leave grey webs and props."""
+_CELL = ((3, 4), (3, 8), (3, 16))
+"""The levels of a periodic design. With a lower power, an even grey is stiffer than any cell."""
 _MOVE = 0.3
 """The most that a variable changes in a step."""
 _STRAY = 0.1
@@ -95,6 +97,8 @@ class Layout:
         self.model = Model(objective, fields, constraints, sharp.kept, sharp.shaping, sharp.effort)
         delicate = sizes.peaks or self._relaxation.mixed
         self._schedule = _DELICATE if delicate else _PLANE if sharp.grid.dim == 2 else _SPACE
+        if sharp.grid.periodic is not None and not sizes.peaks:
+            self._schedule = replace(self._schedule, levels=_CELL)
         if sharp.shaping.directed:
             self._schedule = replace(_DIRECTED, length=self._schedule.length)
         thickness, gap = sizes.asked  # a gap leaves members free to be thin, so it counts less
