@@ -84,7 +84,10 @@ class Surface:
         return self._spread((self.grid.shared(pooled)[self._cells] * self._shares).sum(axis=1))
 
     def smoothed(self, values: Array) -> Array:
-        """Values at the vertices, averaged over the cut cells around each."""
+        """Amounts at the vertices, averaged over the cut cells around each."""
+        if self.grid.periodic is not None:  # each image has only its share
+            owned = np.arange(self.grid.num_vertices)
+            values = self.grid.summed(owned, values[owned])
         return self._spread(values[self._cells].mean(axis=1))
 
     def _spread(self, values: NDArray[Any]) -> Array:
