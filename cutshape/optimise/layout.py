@@ -44,6 +44,8 @@ _SPACE = Schedule(((1.5, 2), (2, 4), (2, 8), (3, 16)), length=0.25)
 """Members are few cells across in 3D. A wide filter or an early power drops those that pay."""
 _DELICATE = Schedule(((3, 1), (3, 2), (3, 4), (3, 8)), progress=1e-3)
 """For peaks of stress, and for two phases that both conduct: a low power leaves these grey."""
+_BUCKLING = Schedule(((2, 2), (3, 4), (4, 4), (4, 8)), progress=2e-3)
+"""Below a power of 3, a member buckles later the wider and greyer it is."""
 _DIRECTED = Schedule(((3, 1), (4, 2), (4, 4)), (1.3, 0.6, 0.15), progress=1e-3)
 """For casting and printing. Without a leak, a uniform density is one great tie, and cannot move.
 A steep projection would keep it near that tie, and a low power would leave grey webs and props."""
@@ -99,6 +101,8 @@ class Layout:
         self._schedule = _DELICATE if delicate else _PLANE if sharp.grid.dim == 2 else _SPACE
         if sharp.grid.periodic is not None and not sizes.peaks:
             self._schedule = replace(self._schedule, levels=_CELL)
+        if self._relaxation.buckles:
+            self._schedule = replace(_BUCKLING, length=self._schedule.length)
         if sharp.shaping.directed:
             self._schedule = replace(_DIRECTED, length=self._schedule.length)
         thickness, gap = sizes.asked  # a gap leaves members free to be thin, so it counts less

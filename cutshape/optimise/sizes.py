@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
+from cutshape.eigen.problem import EigenProblem
 from cutshape.errors import InputError
 from cutshape.geometry.grid import Grid
 from cutshape.geometry.pieces import joining
@@ -34,6 +35,9 @@ _RESOLVED_PEAKS = (2.0, 5.0)
 
 A notch or a bent member must span several cells before the solve finds its peak.
 """
+_RESOLVED_MODES = (2.0, 2.0)
+"""Likewise for the modes of a plane solid with P1 elements. An eigenvalue rests on its weakest
+member, and a thinner one is far too stiff in bending. In 3D there are seldom the cells for it."""
 _RIPPLE = 2.0
 """The radius, in cells, within which ripples are flattened."""
 _NECK = 0.3
@@ -80,7 +84,9 @@ class Sizes:
         integrals = [integral for f in model.functionals for integral in f._integrals]
         powers = (growth(t.integrand(), i.states) for i in integrals for t in i.form.integrals())
         self.peaks, self.leeway = any(p >= 3 for p in powers), 0.0 if rules else 0.03
-        self._cells = _RESOLVED_PEAKS if self.peaks else _RESOLVED
+        modal = [p._unknowns.spaces[0] for p in model.problems if isinstance(p, EigenProblem)]
+        bent = any(V.value_shape == (2,) and V.ufl_element().degree == 1 for V in modal)
+        self._cells = _RESOLVED_PEAKS if self.peaks else _RESOLVED_MODES if bent else _RESOLVED
         self.flattening = 2.0 if self.peaks else 1.0
         self.gap = np.maximum(self._cells[1] * model.h, self.asked[1])
 

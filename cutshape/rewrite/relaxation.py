@@ -52,6 +52,7 @@ class Relaxation(Rewriter):
         densities: The projected fields, as UFL expressions.
         power: That of the density, in a stiffness.
         mixed: Whether both phases have a stiffness in some problem.
+        buckles: Whether some eigenvalue problem has a geometric stiffness in place of a mass.
     """
 
     def __init__(self, level_sets: Sequence[fem.Function]) -> None:
@@ -62,7 +63,7 @@ class Relaxation(Rewriter):
         self.power = fem.Constant(self._mesh, 3.0)
         self._projected = [ufl.tanh(self.slope * (field - 0.5)) for field in self.fields]
         self.densities = [(1 + p / ufl.tanh(self.slope / 2)) / 2 for p in self._projected]
-        self.mixed = False
+        self.mixed = self.buckles = False
         self._stiffer: dict[Problem, list[bool]] = {}
 
     def scalar(self, integral: Lagrangian) -> ufl.Form:
@@ -161,6 +162,7 @@ class Relaxation(Rewriter):
                 terms.append(ufl.Form([term]))
                 continue
             law = "stiffness" if _strains(term.integrand()) else "mass"
+            self.buckles |= law == "stiffness"
             weight = fade * self._weight(law, term, stiffer)
             terms.append(_spread(term, selection, weight, term.integrand()))
         return joined(terms)
