@@ -102,6 +102,11 @@ def check(model: Model, sizes: Sizes, point: Point, refinements: int) -> Check |
 
 def _remedy(model: Model, sizes: Sizes, point: Point) -> str:
     """Blame members and gaps at the scale of a cell, if the interface has many."""
+    if sizes.locks:
+        return (
+            "P1 elements are too stiff in bending, which sets the eigenvalues of slender members: "
+            "use elements of degree 2, or optimise on a finer mesh."
+        )
     limits, comm = sizes.limits(point.phi), model.comm
     phases = limits.solid, limits.void
     areas, h = limits.solid.surface.samples.areas, limits.solid.surface.h

@@ -54,6 +54,7 @@ class Sizes:
     Attributes:
         asked: The thickness and the gap that the rules ask for, or 0.
         peaks: Whether a functional grows so fast with the state that its peaks set it.
+        locks: Whether the modes of a solid are found with P1 elements, which resist bending.
         gap: The least gap at each vertex.
         leeway: The share of the interface below its least size that is not worth more steps.
         flattening: The factor on `Limits.ripples` in a full step. A ripple is a notch, so it
@@ -85,8 +86,9 @@ class Sizes:
         powers = (growth(t.integrand(), i.states) for i in integrals for t in i.form.integrals())
         self.peaks, self.leeway = any(p >= 3 for p in powers), 0.0 if rules else 0.03
         modal = [p._unknowns.spaces[0] for p in model.problems if isinstance(p, EigenProblem)]
-        bent = any(V.value_shape == (2,) and V.ufl_element().degree == 1 for V in modal)
-        self._cells = _RESOLVED_PEAKS if self.peaks else _RESOLVED_MODES if bent else _RESOLVED
+        self.locks = any(V.value_shape and V.ufl_element().degree == 1 for V in modal)
+        usual = _RESOLVED_MODES if self.locks and grid.dim == 2 else _RESOLVED
+        self._cells = _RESOLVED_PEAKS if self.peaks else usual
         self.flattening = 2.0 if self.peaks else 1.0
         self.gap = np.maximum(self._cells[1] * model.h, self.asked[1])
 
