@@ -99,8 +99,8 @@ def isolated_penalty(
     check_scalars(coefficient=coefficient)
     if is_zero(coefficient):
         return ufl.Form([])
-    loose, weight = phase._marked(anchors, None, "spring"), coefficient / extent(phase) ** 2
-    order = degree(u, v, coefficient)
+    loose = phase._marked(anchors, None, "spring" if continuous(u) else "rigid")
+    weight, order = coefficient / extent(phase) ** 2, degree(u, v, coefficient)
     form = weight * loose * ufl.inner(u, v) * phase.dx(degree=order)
     if u.ufl_shape and order > 1:
         attached = loose * (1 - loose) / FAINT * ufl.CellDiameter(phase._source.mesh) ** 2

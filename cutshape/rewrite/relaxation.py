@@ -11,6 +11,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.algorithms.analysis import has_type
 from ufl.corealg.traversal import unique_post_traversal
 
 from cutshape.assembly.assemble import assemble_scalar
@@ -19,6 +20,7 @@ from cutshape.derivatives.lagrangian import Lagrangian
 from cutshape.errors import InputError
 from cutshape.geometry.pieces import Isolated
 from cutshape.rewrite.extent import Extent, extent_of, interface_weights, rest_of
+from cutshape.rewrite.fluxes import cellwise, has_fluxes
 from cutshape.rewrite.rewriter import Rewriter
 from cutshape.rewrite.steps import gradients, local_part, summands
 from cutshape.solve.origins import frozen_copy
@@ -109,11 +111,12 @@ class Relaxation(Rewriter):
             if isinstance(problem, Run):
                 terms.append(self._of_step(term, selection, problem))
                 continue
-            stiffness, mass = (self._weight(law, term, stiffer) for law in ("stiffness", "mass"))
+            stiffness, mass = self._stiffness(term, problem), self._weight("mass", term, stiffer)
             read = [f for f in extract_coefficients(integrand) if f in unknowns]
             load = len(form.arguments()) == 1 and not read and not _strains(integrand)
             terms.append(_spread(term, selection, mass if load else stiffness, integrand))
-            if read:  # a residual may hold its body force in the same integrand
+            # A residual may hold its body force in the same integrand.
+            if read and (term.integral_type() == "cell" or not has_fluxes(problem)):
                 force = _body_force(integrand, read)
                 if not isinstance(force, ufl.classes.Zero):
                     terms.append(_spread(term, selection, mass - stiffness, force))
@@ -130,7 +133,7 @@ class Relaxation(Rewriter):
         if degrees := [d for other in ours if (d := other.metadata().get("quadrature_degree"))]:
             term = term.reconstruct(metadata={"quadrature_degree": max(degrees)})
         integrand, stiffer = term.integrand(), self._stiffer[run]
-        stiffness = self._weight("stiffness", term, stiffer)
+        stiffness = self._stiffness(term, run)
         mass = _VOID + self._weight("mass", term, stiffer)
         if term.integral_type() == "interior_facet":  # a flux between cells
             return _spread(term, selection, stiffness, integrand)
@@ -166,6 +169,12 @@ class Relaxation(Rewriter):
             weight = fade * self._weight(law, term, stiffer)
             terms.append(_spread(term, selection, weight, term.integrand()))
         return joined(terms)
+
+    def _stiffness(self, term: Integral, problem: Problem) -> Expr:
+        weight = self._weight("stiffness", term, self._stiffer[problem])
+        if has_fluxes(problem):
+            return cellwise(weight, self.fields, term.integral_type())
+        return weight
 
     def _weight(self, law: str, term: Integral, stiffer: list[bool]) -> Expr:
         """The weight of a term's phase: the product of those of the sides that bound it."""
@@ -266,7 +275,8 @@ def has_normal(term: Integral) -> bool:
 
 def _spread(term: Integral, extent: Extent, weight: Any, integrand: Expr) -> ufl.Form:
     """A weighted integrand on the whole extent of a term."""
-    if term.integral_type() == "interior_facet":
+    sided = has_type(ufl.as_ufl(weight), ufl.classes.Restricted)
+    if term.integral_type() == "interior_facet" and not sided:
         weight = ufl.avg(weight)
     if extent.wall is not None:  # the new measure brings its own weights
         neutral = {weights: weights.neutral for weights in interface_weights(term)}

@@ -41,7 +41,10 @@ def across_faces(form: ufl.Form, periodic: Periodic | None) -> ufl.Form:
 
 
 def _with_springs(form: ufl.Form, unknowns: Unknowns) -> ufl.Form:
-    role: Role = "rigid" if any(field.space.value_shape for field in unknowns.fields) else "spring"
+    # A vertex that two pieces share is a hinge for a vector, and no link for a discontinuous field.
+    spaces = [field.space for field in unknowns.fields]
+    broken = all(space.ufl_element().discontinuous for space in spaces)
+    role: Role = "rigid" if broken or any(space.value_shape for space in spaces) else "spring"
     twins = {mark: mark.as_spring(role) for mark in marks_of([form]) if mark.role == "mark"}
     if not twins:
         return form

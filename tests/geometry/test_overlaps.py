@@ -71,6 +71,8 @@ def test_four_phases_fill_the_mesh(dim):
     assert size(a.dGamma(within=b.inside)) + size(a.dGamma(within=b.outside)) == exactly(
         size(a.dGamma)
     )
+    for measure in ((a.inside & b.outside).dx, a.dGamma(within=b.outside)):
+        assert min(min(taylor_test(Functional(1 * measure), cut.phi)) for cut in (a, b)) > 1.9
 
 
 def integrand(dim, moved):
@@ -80,9 +82,9 @@ def integrand(dim, moved):
     return abs(f) if moved else f
 
 
-def outflow(f, a, b, phase):
-    x = ufl.SpatialCoordinate(a.mesh)
-    form = f * ufl.dot(x, ufl.FacetNormal(a.mesh)) * phase.ds(degree=3)
+def outflow(f, msh, phase):
+    x = ufl.SpatialCoordinate(msh)
+    form = f * ufl.dot(x, ufl.FacetNormal(msh)) * phase.ds(degree=3)
     for cut, inside in sides_of((1 * phase.dx).integrals()[0]):
         form += (f if inside else -f) * ufl.dot(x, cut.normal) * cut.dGamma(within=phase, degree=3)
     return form
@@ -90,20 +92,27 @@ def outflow(f, a, b, phase):
 
 @pytest.mark.parametrize(
     ("dim", "moved"),
-    [pytest.param(2, False, marks=pytest.mark.mpi), (2, True), (3, False), (3, True)],
+    [
+        pytest.param(2, False, marks=pytest.mark.mpi),
+        (2, True),
+        pytest.param(3, False, marks=pytest.mark.long),
+        pytest.param(3, True, marks=pytest.mark.long),
+    ],
 )
 def test_divergence_theorem_and_gradients(dim, moved):
     a, b = curved(dim)
     phase, x = a.inside & b.outside, ufl.SpatialCoordinate(a.mesh)
     bulk = ufl.div(integrand(dim, False) * x) * phase.dx
-    form = outflow(integrand(dim, moved), a, b, phase)
+    form = outflow(integrand(dim, moved), a.mesh, phase)
     assert assemble_scalar(form) == exactly(assemble_scalar(bulk))
     for cut in (a, b):
         assert min(taylor_test(Functional(form), cut.phi)) > 1.9
         assert rate(form, cut.phi) == pytest.approx(rate(bulk, cut.phi), rel=1e-10)
 
 
-@pytest.mark.parametrize("dim", [pytest.param(2, marks=pytest.mark.mpi), 3])
+@pytest.mark.parametrize(
+    "dim", [pytest.param(2, marks=pytest.mark.mpi), pytest.param(3, marks=pytest.mark.long)]
+)
 def test_moved_points_in_cells_and_on_interior_facets(dim):
     a, b = curved(dim)
     phase = a.outside & b.inside
@@ -117,7 +126,6 @@ def test_moved_points_in_cells_and_on_interior_facets(dim):
         assert rate(moved, cut.phi) == pytest.approx(rate(fitted, cut.phi), rel=1e-10)
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.parametrize(("s", "t"), [(0.5, 0.5), (0.5, 0.3), (0.3, 0.5), (0.3, 0.3)])
 def test_rectangles_whose_sides_meet_vertices_and_edges(dim, s, t):

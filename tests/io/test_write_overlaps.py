@@ -14,8 +14,6 @@ from boxes import size, unit_box
 import cutshape
 from cutshape import Cut, InputError, level_set
 
-pytestmark = pytest.mark.mpi
-
 
 @cache
 def box(dim):
@@ -31,7 +29,7 @@ def sizes(piece, dim):
     return np.linalg.det(corners[:, 1:] - corners[:, :1]) / math.factorial(dim)
 
 
-@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("dim", [2, pytest.param(3, marks=pytest.mark.mpi)])
 @pytest.mark.parametrize(
     ("first", "second", "volume"),
     [

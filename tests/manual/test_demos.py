@@ -157,3 +157,11 @@ def test_two_materials_store_the_work_of_their_load(demo):
         for young, phase in ((1.0, run.stiff), (0.25, run.soft))
     )
     assert cutshape.assemble_scalar(energy) == pytest.approx(run.result.objective, rel=1e-4)
+
+
+@pytest.mark.long
+def test_the_rubber_cantilever_does_not_lock(demo):
+    """Plane strain makes it about 4/3 times as stiff as the sheet above, whose bounds it takes."""
+    result = demo("discontinuous", "--cells 40").result
+    assert result.converged and result.check.agrees
+    assert 0.75 * 59.6 < result.objective < 67.0

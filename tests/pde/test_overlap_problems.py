@@ -9,14 +9,13 @@ from dolfinx import fem
 import cutshape
 from cutshape import Cut, Functional, assemble_scalar, level_set, physics, taylor_test
 
-pytestmark = pytest.mark.mpi
-
 
 def scalars(msh):
     V = fem.functionspace(msh, ("Lagrange", 1))
     return V, ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
 
 
+@pytest.mark.mpi
 def test_two_conductors_in_series_beside_a_void():
     msh = unit_box(6, 6)
     body, kind = (
@@ -52,6 +51,7 @@ def test_nitsche_holds_both_walls():
     assert abs(cutshape.reanalyse(error, a.phi, refinements=1)) < 1e-20
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("dim", [2, 3])
 def test_loose_pieces_that_hold_no_vertex(dim):
     """A band within one layer of cells runs through the box, and a third phase parts it."""
