@@ -38,9 +38,11 @@ def curved(dim):
     )
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize("dim", [2, 3])
-@pytest.mark.parametrize(("sides", "radius"), [(2, 0.1), (3, 0.2), (7, 0.3), (7, 0.01)])
+@pytest.mark.parametrize(
+    ("sides", "radius"),
+    [(2, 0.1), pytest.param(3, 0.2, marks=pytest.mark.mpi), (7, 0.3), (7, 0.01)],
+)
 def test_polytopes(dim, sides, radius):
     """The smallest holds no vertex, and all its sides cut one cell."""
     normals = np.random.default_rng(3).normal(size=(sides, dim))
@@ -60,8 +62,7 @@ def test_polytopes(dim, sides, radius):
         assert rate(1 * phase.dx, cut.phi) == exactly(-area)
 
 
-@pytest.mark.mpi
-@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("dim", [pytest.param(2, marks=pytest.mark.mpi), 3])
 def test_four_phases_fill_the_mesh(dim):
     a, b = curved(dim)
     for name in ("dx", "ds", "dS"):
@@ -93,7 +94,7 @@ def outflow(f, msh, phase):
 @pytest.mark.parametrize(
     ("dim", "moved"),
     [
-        pytest.param(2, False, marks=pytest.mark.mpi),
+        (2, False),
         (2, True),
         pytest.param(3, False, marks=pytest.mark.long),
         pytest.param(3, True, marks=pytest.mark.long),
@@ -110,9 +111,7 @@ def test_divergence_theorem_and_gradients(dim, moved):
         assert rate(form, cut.phi) == pytest.approx(rate(bulk, cut.phi), rel=1e-10)
 
 
-@pytest.mark.parametrize(
-    "dim", [pytest.param(2, marks=pytest.mark.mpi), pytest.param(3, marks=pytest.mark.long)]
-)
+@pytest.mark.parametrize("dim", [2, pytest.param(3, marks=pytest.mark.long)])
 def test_moved_points_in_cells_and_on_interior_facets(dim):
     a, b = curved(dim)
     phase = a.outside & b.inside

@@ -29,7 +29,7 @@ def sizes(piece, dim):
     return np.linalg.det(corners[:, 1:] - corners[:, :1]) / math.factorial(dim)
 
 
-@pytest.mark.parametrize("dim", [2, pytest.param(3, marks=pytest.mark.mpi)])
+@pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.parametrize(
     ("first", "second", "volume"),
     [
@@ -38,7 +38,7 @@ def sizes(piece, dim):
         (lambda x: x[0] + x[1] - 1, lambda x: x[0] - x[1], 0.25),
         (lambda x: x[0] - 0.4, lambda x: x[0] - 0.3, 0.1),
         (lambda x: x[0] - 0.3, lambda x: 0.3 - x[0], 0.3),
-        (lambda x: x[0] - 0.3, lambda x: abs(x[1] - 0.5), 0.3),
+        pytest.param(lambda x: x[0] - 0.3, lambda x: abs(x[1] - 0.5), 0.3, marks=pytest.mark.mpi),
         (lambda x: np.sin(5 * x[0] + x[2]) - x[1], lambda x: (x**2).sum(axis=0) - 0.6, None),
     ],
 )
