@@ -99,13 +99,11 @@ class TransientIntegral(Lagrangian):
     def _sum(self) -> float:
         run, result, bound = self.sweep.runs[-1], 0.0, None
         moved = moves(run, [self.form])
-        try:
+        with run._at_start():
             for k in range(run._steps):
                 run._show(k)
                 bound = prepared(self.form).bind() if moved or bound is None else bound
                 result += fem.assemble_scalar(bound)
-        finally:
-            run._leave()
         result = total(self.comm, result)
         check_finite(self.comm, result, "A sum over steps")
         return result

@@ -8,7 +8,7 @@ import dis
 import random
 import zlib
 from collections import deque
-from collections.abc import Hashable, Iterator
+from collections.abc import Container, Hashable, Iterator
 from functools import cache, partial
 from numbers import Number
 from types import CodeType, FunctionType, MethodType, ModuleType
@@ -16,6 +16,8 @@ from typing import Any
 
 import numpy as np
 from dolfinx import fem
+
+from cutshape.transient.settings import Setting, setting_of
 
 type Names = tuple[str, ...]
 
@@ -30,11 +32,12 @@ class Reach:
     Attributes:
         values: Numbers, and checksums of arrays, by the way to them.
         constants: DOLFINx's constants, whose values are among those.
-        functions: DOLFINx's functions, whose values are not.
+        functions: DOLFINx's functions. Theirs count too, unless they are solved for or ``ignored``.
         streams: The iterators and random generators, whose state cannot be read.
     """
 
-    def __init__(self, function: Any) -> None:
+    def __init__(self, function: Any, ignored: Container[Setting] = ()) -> None:
+        self._ignored = ignored
         self.values: dict[str, Hashable] = {}
         self.constants: list[fem.Constant] = []
         self.functions: list[fem.Function] = []
@@ -56,6 +59,8 @@ class Reach:
             self.values[way] = item.value.tobytes()
         elif isinstance(item, fem.Function):
             self.functions.append(item)
+            if not hasattr(item, "_cutshape_origin") and setting_of(item) not in self._ignored:
+                self.values[way] = zlib.crc32(item.x.array)
         elif isinstance(
             item, Iterator | np.random.Generator | np.random.RandomState | random.Random
         ):

@@ -56,8 +56,7 @@ class Run(Problem):
                 "not differentiated. Impose that condition weakly, by Nitsche's method."
             )
         self._guess = unknowns.read()
-        read = read_by(self._residual, (bc for _, bc in unknowns.bcs))
-        self._schedule = Schedule(unknowns.comm, before_step, self._steps, read, states)
+        self._schedule = Schedule(unknowns.comm, before_step, self._steps, step, states)
         self._inputs = Inputs(unknowns.comm, self._residual, unknowns.prescribed)
         self._origin = Origin(self._name, unknowns, self._residual, levels.functions)
         self._stranded, self._floated = 0.0, False
@@ -147,10 +146,16 @@ class Run(Problem):
         self._stranded = float(loads[0] / loads[1]) if loads[1] else 0.0
 
     def _guarded(self, before_step: Action) -> Action:
+        points = self._unknowns.spaces[0].mesh.geometry.x
+        start = points.copy()
+
         def call(k: int) -> None:
             functions = self._levels.functions
             before = [function.x.array.copy() for function in functions]
             before_step(k)
+            if not np.array_equal(points, start):
+                points[:] = start
+                raise InputError(f"before_step({k}) moves the mesh, which must stay as it is.")
             for function, values in zip(functions, before, strict=True):
                 if not np.array_equal(function.x.array, values):
                     raise InputError(

@@ -11,13 +11,21 @@ from typing import Any
 
 from mpi4py import MPI
 
-from cutshape.assembly.forms import unique
+from cutshape.assembly.forms import cuts_of, unique
 from cutshape.errors import CutShapeError, InputError
 from cutshape.parallel import anywhere, together
 from cutshape.solve.origins import PACKAGE
+from cutshape.solve.problem import Problem
 from cutshape.transient.reach import Reach
 from cutshape.transient.record import Record
-from cutshape.transient.settings import Inheritance, Setting, rewound, setting_of, update_ghosts
+from cutshape.transient.settings import (
+    Inheritance,
+    Setting,
+    read_by,
+    rewound,
+    setting_of,
+    update_ghosts,
+)
 
 type Action = Callable[[int], Any]
 
@@ -31,7 +39,7 @@ class Schedule:
         comm: The ranks.
         before_step: The user's function, or None.
         steps: How many there are.
-        read: What the steps read.
+        step: The problem of a step.
         states: What the run itself writes.
 
     Attributes:
@@ -45,12 +53,14 @@ class Schedule:
         comm: MPI.Comm,
         before_step: Action | None,
         steps: int,
-        read: Sequence[Setting],
+        step: Problem,
         states: Sequence[Setting],
     ) -> None:
         self._comm, self.before_step, self._steps, self._states = comm, before_step, steps, states
         self.settings: list[Setting] = []
-        self.watch(read)
+        level_sets = [cut.phi for row in step._residual if not row.empty() for cut in cuts_of(row)]
+        self._ignored = [*states, *map(setting_of, level_sets)]
+        self.watch(read_by(step._residual, (bc for _, bc in step._unknowns.bcs)))
         self._watch_constants()
         self._inherited = Inheritance(comm, self.settings)
         if before_step is None and self._inherited:
@@ -60,7 +70,7 @@ class Schedule:
         self._reach: Reach | None = None
         """As the last pass left it."""
         self._own: list[str] = []
-        """The variables that ``before_step`` itself changes."""
+        """Some of the variables that ``before_step`` itself changes."""
         self._repeats = self._frozen = False
         """Whether a rehearsal has given the record again, and whether none can."""
         self._broken = False
@@ -75,9 +85,12 @@ class Schedule:
         self._watch_constants()
         return rewound(self._comm, self.settings)
 
+    def _look(self) -> Reach:
+        return Reach(self.before_step, self._ignored)
+
     def _watch_constants(self) -> None:
         """One that no form reads may still serve as a clock."""
-        self.watch(map(setting_of, Reach(self.before_step).constants))
+        self.watch(map(setting_of, self._look().constants))
 
     def sets(self, setting: Setting) -> bool:
         """Whether the record changes a setting."""
@@ -118,7 +131,7 @@ class Schedule:
             return
         if running and self._repeats and not self._own:
             return
-        edited = anywhere(self._comm, self._reach.values != Reach(self.before_step).values)
+        edited = anywhere(self._comm, self._reach.values != self._look().values)
         if self._frozen and not edited:
             return
         try:
@@ -154,7 +167,7 @@ class Schedule:
             self._rehearsal(show)
 
     def _doubt(self, what: str) -> None:
-        names = f" ({', '.join(self._own[:3])})" if self._own else ""
+        names = f" ({', '.join(self._own)})" if self._own else ""
         warnings.warn(
             f"before_step {what}, and it keeps a state of its own{names}, which may have gone on "
             "from where the last run left it. Compute the time from k, or keep it in a Constant.",
@@ -186,13 +199,13 @@ class Schedule:
 
     def _observed(self, call: Action, solve: Action) -> Record:
         """A pass, noting which variables it changes."""
-        before = Reach(self.before_step)
+        before = self._look()
         try:
             return self._pass(call, solve)
         finally:
-            self._reach = Reach(self.before_step)
-            self._own = [*dict.fromkeys(before.changed_in(self._reach) + before.streams)]
-            self._own = max(self._comm.allgather(self._own), key=len)
+            self._reach = self._look()
+            own = [*dict.fromkeys(self._own + before.changed_in(self._reach) + before.streams)]
+            self._own = max(self._comm.allgather(own[:3]), key=len)
 
     def _pass(self, call: Action, solve: Action) -> Record:
         comm, record = self._comm, Record(self.settings)

@@ -119,7 +119,9 @@ class Chain:
                 self._reach(index)
                 own = {function: loads.pop(function) for function in problem._states}
                 if isinstance(problem, Run):
-                    self._sweep(problem, own, loads, summed if problem is self.problems[-1] else ())
+                    sums = summed if problem is self.problems[-1] else ()
+                    with problem._at_start():
+                        self._sweep(problem, own, loads, sums)
                 else:
                     link = self._link(problem)
                     given = [own.get(f, np.zeros(len(f.x.array))) for f in link.states]

@@ -165,3 +165,9 @@ def test_the_rubber_cantilever_does_not_lock(demo):
     result = demo("discontinuous", "--cells 40").result
     assert result.converged and result.check.agrees
     assert 0.75 * 59.6 < result.objective < 67.0
+
+
+def test_the_block_stores_the_heat_of_the_pulse(demo):
+    run = demo("pulse", "--cells 10 --steps 3 --max-iterations 2")
+    assert run.result.history[-1].objective < run.result.history[0].objective
+    assert cutshape.assemble_scalar(run.T * ufl.dx) == pytest.approx(1.0, rel=1e-9)

@@ -40,7 +40,7 @@ def test_a_run_calls_each_step_once_and_is_not_repeated():
 def clocks(plate):
     """Pulses that do not follow from k."""
     time, owner, constant = 0, SimpleNamespace(time=0), fem.Constant(plate.mesh, 0.0)
-    counter, values = itertools.count(), iter([3.0, 3.0, 0.0, 0.0])
+    counter, values = itertools.count(), [0.0, 0.0, 3.0, 3.0]
 
     def by_variable(k):
         nonlocal time
@@ -59,7 +59,7 @@ def clocks(plate):
         if k == 2:
             plate.power.value = 0
 
-    streams = lambda k: pulse(plate, next(counter)), lambda k: plate.power.value.fill(next(values))
+    streams = lambda k: pulse(plate, next(counter)), lambda k: plate.power.value.fill(values.pop())
     return by_variable, by_attribute, by_constant, by_default, *streams
 
 
@@ -188,6 +188,7 @@ def test_the_step_alone_is_still_pointed_out():
         (lambda p: {"previous": [p.old, p.shape]}, r"2 functions.*1 field.*\[\[old\], \[older\]\]"),
         (lambda p: {"previous": fem.Function(fem.functionspace(p.mesh, ("DG", 0)))}, "element"),
         (lambda p: {"before_step": lambda k: p.old.x.array.fill(k)}, "changes 'old'"),
+        (lambda p: {"before_step": lambda k: p.mesh.geometry.x.fill(k)}, "moves the mesh"),
     ],
 )
 def test_bad_arguments_are_refused(options, cause):

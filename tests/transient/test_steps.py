@@ -169,6 +169,19 @@ def test_two_load_cases_share_a_step_and_a_clock():
     assert_close(both.gradient(plate.phi).array, parts)
 
 
+def test_one_run_drives_another():
+    """Each starts from the values that the user gave, whatever the other leaves in them."""
+    plate, alone = Plate(), Plate()
+    alone.loop(alone.everything)
+    alone.shape.x.array[:] = alone.T.x.array
+    first, state, old = plate.run(plate.everything), plate.old.copy(), plate.old.copy()
+    named = {plate.old: old, plate.shape: plate.T, plate.T: state}
+    step = cutshape.LinearProblem(plate.a, ufl.replace(plate.L, named), u=state, bcs=plate.bcs)
+    second = cutshape.TransientProblem(step, previous=old, steps=4)
+    J = second.sum(ufl.replace(plate.misfit, named), [first])
+    assert J.value() == exactly(alone.loop()[0]) and order(J, plate.phi) > 1.9
+
+
 def test_a_state_may_decay_to_nothing():
     plate = Plate(theta=1.0)
     plate.dt.value, plate.power.value = 1e9, 0
