@@ -37,7 +37,7 @@ def test_a_matrix_is_assembled_again_only_when_it_changes():
 
 
 def test_memory_does_not_grow_with_the_steps(monkeypatch):
-    plate = Plate(cells=(40, 40))
+    plate = Plate(cells=(64, 64))
     size = plate.T.x.array.nbytes
 
     def gradient(steps):
@@ -53,7 +53,7 @@ def test_memory_does_not_grow_with_the_steps(monkeypatch):
     monkeypatch.setattr(limits, "TAPE_BYTES", 4 * size)
     (spilled, short), (_, long) = gradient(10), gradient(110)
     assert_close(spilled, expected)
-    assert long - short < 10 * size
+    assert long - short < 10 * size  # of the 200 more arrays that are stored
 
 
 def test_a_folder_that_cannot_hold_the_steps_is_named(monkeypatch, folder):

@@ -59,7 +59,6 @@ def test_a_finer_mesh_gets_all_that_is_set():
     assert coarse.edge.value == 1
 
 
-@pytest.mark.mpi
 def test_an_optimiser_solves_once_for_each_design(folder):
     plate, case = Plate(None, (12, 12)), {"height": 2.0}
     chip = boxed(plate.mesh, 1, [1, 0.3], [1, 0.7])

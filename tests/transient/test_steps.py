@@ -87,7 +87,9 @@ def wave(plate, u, v, old_u, old_v, p, q):
     return first, second
 
 
-@pytest.mark.parametrize("layout", ["blocks", "mixed", "fields"])
+@pytest.mark.parametrize(
+    "layout", ["blocks", "mixed", pytest.param("fields", marks=pytest.mark.long)]
+)
 def test_a_wave_keeps_its_energy(layout):
     plate = Plate()
     V, dx = plate.V, plate.solid.dx
