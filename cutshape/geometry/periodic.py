@@ -53,6 +53,7 @@ class Periodic:
         inner = grid.points[grid.cells[*grid.boundary.T]]
         parts = grid.comm.allgather((corners, _normals(corners, inner)))
         self._faces = Faces(*map(np.concatenate, zip(*parts, strict=True)), self.shifts)  # type: ignore[call-arg, arg-type]
+        mesh._cutshape_cell = True  # so that its faces are refined alike
         start = sum(len(part) for part, _ in parts[: grid.comm.rank])
         self._facets = grid.boundary_facets[self._faces.paired[start : start + len(corners)]]
 

@@ -8,10 +8,14 @@ from numpy.typing import NDArray
 
 from cutshape.assembly.forms import unique
 from cutshape.geometry.grid import Grid
+from cutshape.geometry.measures import sides_of
 from cutshape.geometry.pieces import Isolated, joining, vertex_pieces
+from cutshape.geometry.winding import endless
 from cutshape.optimise.model import Model
 from cutshape.parallel import anywhere
 from cutshape.quadrature.rules import Array
+from cutshape.rewrite.extent import interface_weights
+from cutshape.solve.anchors import dirichlet
 
 type Mask = NDArray[np.bool_]
 
@@ -90,6 +94,8 @@ def drop_islands(model: Model) -> None:
     marks = unique(mark for problem in model.problems for mark in problem._operator.isolated)
     model.design.write()
     floating = model.design.joined([_floating(marks, phi) for phi in model.design.functions])
+    if grid.periodic is not None:
+        floating |= model.design.joined([_grains(model, phi) for phi in model.design.functions])
     solid = values < 0
     pieces = vertex_pieces(grid, solid)
     if anywhere(model.comm, solid & ~grid.around(~solid)):
@@ -97,6 +103,24 @@ def drop_islands(model: Model) -> None:
     floating &= ~pieces.reaching(model.kept.solid & solid)
     floating &= ~pieces.reaching(model.shaping.copies(solid & ~floating) & solid)
     values[floating] = model.h[floating]
+
+
+def _grains(model: Model, phi: fem.Function) -> Mask:
+    """The pieces that nothing holds, in a cell that hangs together with no need of anchors."""
+    grid, solid = model.design.base, phi.x.array < 0
+    forms = (form for problem in model.problems for row in problem._table for form in row)
+    terms = (term for form in forms for term in form.integrals_by_type("cell"))
+    bulk = [
+        [inside for cut, inside in sides_of(term) if cut.phi is phi]
+        for term in terms
+        if not interface_weights(term)
+    ]
+    held = endless(grid, solid)
+    if not bulk or not all(sides == [True] for sides in bulk) or not anywhere(grid.comm, held):
+        return np.zeros_like(solid)
+    for problem in model.problems:
+        held |= dirichlet(grid, problem._unknowns)[0]
+    return solid & ~vertex_pieces(grid, solid).reaching(solid & (held | grid.on_boundary))
 
 
 def _floating(marks: list[Isolated], phi: fem.Function) -> Mask:

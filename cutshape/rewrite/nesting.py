@@ -15,6 +15,8 @@ from cutshape.quadrature.rules import Array
 
 type Mask = NDArray[np.bool_]
 
+_SHEAR = np.eye(3) + 1e-3 * np.sin(np.arange(1, 10) ** 2).reshape(3, 3)
+
 
 class Nesting:
     """A mesh with every edge halved. Every method is collective.
@@ -31,7 +33,7 @@ class Nesting:
     def __init__(self, coarse: Grid) -> None:
         coarse.mesh.topology.create_entities(1)
         coarse.mesh.topology.create_connectivity(coarse.dim - 1, coarse.dim)
-        refined, parents, _ = mesh.refine(coarse.mesh, option=mesh.RefinementOption.parent_cell)
+        refined, parents = _refined(coarse)
         refined.topology.create_connectivity(coarse.dim - 1, coarse.dim)
         self.space = fem.functionspace(refined, ("Lagrange", 1))
         self.coarse, self.fine = coarse, Grid.of(self.space)
@@ -46,6 +48,9 @@ class Nesting:
         held = np.concatenate([1 - local.sum(axis=2, keepdims=True), local], axis=2) > 0.25
         self._codes = np.packbits(held, axis=2, bitorder="little")[:, :, 0]
         self._reference = basix.topology(refined.basix_cell())
+        if hasattr(refined, "_cutshape_cell"):  # undo the rounding of the shear
+            refined.geometry.x[fine._nodes] = np.transpose([*map(self.nodal, coarse.points.T)])
+            fine.follow()
 
     def nodal(self, values: Array) -> Array:
         """The values at the fine vertices of a P1 function, exactly."""
@@ -145,6 +150,26 @@ class Nesting:
     def _within(self, vertices: list[int], cells: NDArray[Any]) -> NDArray[Any]:
         """The code in its parent of one local entity of some fine cells."""
         return np.asarray(np.bitwise_or.reduce(self._codes[cells][:, vertices], axis=1))
+
+
+def _refined(coarse: Grid) -> tuple[mesh.Mesh, NDArray[Any]]:
+    """The finer mesh, and the parent of each cell.
+
+    DOLFINx splits a facet by its longest edge, and settles ties by numbers that differ between
+    periodic faces. A slight shear settles them alike on both.
+    """
+    x, option = coarse.mesh.geometry.x, mesh.RefinementOption.parent_cell
+    if coarse.dim == 2 or not hasattr(coarse.mesh, "_cutshape_cell"):
+        return mesh.refine(coarse.mesh, option=option)[:2]
+    given = x.copy()
+    try:
+        x[:] = given @ _SHEAR
+        refined, parents, _ = mesh.refine(coarse.mesh, option=option)
+    finally:
+        x[:] = given
+    refined.geometry.x[:] = refined.geometry.x @ np.linalg.inv(_SHEAR)
+    refined._cutshape_cell = True
+    return refined, parents
 
 
 def _code(vertices: list[int]) -> int:

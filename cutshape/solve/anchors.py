@@ -80,11 +80,11 @@ class Supports:
     def __init__(self, marks: list[Isolated], unknowns: Unknowns, forms: list[ufl.Form]) -> None:
         self._comm = comm = unknowns.comm
         springs = [mark for mark in marks_of(forms) if mark.role != "level"]
-        self._marks = [(mark, *_dirichlet(mark.cut._grid, unknowns)) for mark in springs]
+        self._marks = [(mark, *dirichlet(mark.cut._grid, unknowns)) for mark in springs]
         for mark in marks:
             if mark.role == "level" or mark.vertices is None:
                 continue
-            held = _dirichlet(mark.cut._grid, unknowns)[0]
+            held = dirichlet(mark.cut._grid, unknowns)[0]
             pins = anywhere(comm, mark.vertices) and not anywhere(comm, mark.vertices & ~held)
             if pins and anywhere(comm, mark.anchors & ~held):
                 mark.anchor_at_vertices()
@@ -111,7 +111,7 @@ class Supports:
                 warnings.warn(message, RuntimeWarning, stacklevel=5)
 
 
-def _dirichlet(grid: Grid, unknowns: Unknowns) -> tuple[Mask, Mask]:
+def dirichlet(grid: Grid, unknowns: Unknowns) -> tuple[Mask, Mask]:
     """The vertices at which some of the dofs have Dirichlet values, and those at which all do."""
     some, loose = np.zeros((2, *grid.cells.shape), dtype=bool)
     for field in unknowns.fields:

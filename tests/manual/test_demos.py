@@ -171,3 +171,12 @@ def test_the_block_stores_the_heat_of_the_pulse(demo):
     run = demo("pulse", "--cells 10 --steps 3 --max-iterations 2")
     assert run.result.history[-1].objective < run.result.history[0].objective
     assert cutshape.assemble_scalar(run.T * ufl.dx) == pytest.approx(1.0, rel=1e-9)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("goal", "low", "high"), [("bulk", -1.01, -0.95), ("poisson", -1, -0.5)])
+def test_a_unit_cell_nears_its_bound(demo, goal, low, high):
+    """No cell passes Hashin and Shtrikman's bound, and none has a Poisson's ratio below -1."""
+    result = demo("unit_cell", f"--goal {goal} --cells 30").result
+    assert result.converged and result.check.agrees
+    assert low < result.check.objective < high

@@ -13,6 +13,7 @@ import cutshape
 from cutshape import Constraint, Functional, InputError, Optimiser, Periodic, levelset, physics
 from cutshape.geometry.wrapped import Wrapped
 from cutshape.manufacturing import Casting, Cyclic, Extrusion, MinGap, MinThickness, Mirror
+from cutshape.optimise.connection import drop_islands
 
 
 def optimiser(level, cells, rules=(), listed=True, mean=(1, 0.3, 0.2), **options):
@@ -46,7 +47,10 @@ def lumps(shift):
 @pytest.mark.mpi
 @pytest.mark.parametrize(
     ("cells", "moved", "rules"),
-    [((20, 20), (9, 7), [MinThickness(0.13), MinGap(0.12)]), ((8, 8, 8), (3, 4, 5), [])],
+    [
+        ((20, 20), (9, 7), [MinThickness(0.13), MinGap(0.12)]),
+        pytest.param((8, 8, 8), (3, 4, 5), [], marks=pytest.mark.long),
+    ],
 )
 def test_a_shifted_start_gives_the_shifted_design(cells, moved, rules):
     designs = []
@@ -68,6 +72,21 @@ def test_the_distance_is_to_the_nearest_image():
     assert np.allclose(phi.x.array, expected, atol=1e-14)
 
 
+@pytest.mark.mpi
+@pytest.mark.parametrize("centre", [(0.5, 0.5), (0.02, 0.97), (0.3, 0.0)])
+def test_a_grain_is_dropped_wherever_it_lies(centre):
+    """It lies in the hole of a sheet, which is held by nothing but its own images."""
+    msh = unit_box(20, 20)
+    phi = cutshape.level_set(msh, lambda x: 0.12 - np.abs(hole(centre, 0.29)(x)))
+    periodic, solid = Periodic(msh, np.eye(2)), cutshape.Cut(phi).inside
+    V = phi.function_space
+    u, v, uh = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
+    a, L = physics.heat_conduction(u, v, solid), v.dx(0) * solid.dx
+    work = Functional(ufl.action(L, uh), [cutshape.LinearProblem(a, L, u=uh, periodic=periodic)])
+    drop_islands(Optimiser(work, phi, rules=[periodic])._model)
+    assert cutshape.assemble_scalar(1 * solid.dx) == pytest.approx(1 - np.pi * 0.41**2, rel=0.01)
+
+
 @pytest.mark.parametrize("part", ["Transport", "Picard"])
 def test_the_papers_parts_keep_the_design_periodic(part):
     kind = {"Transport": "motion", "Picard": "reinitialisation"}[part]
@@ -84,6 +103,7 @@ def test_a_start_that_is_not_periodic_is_made_so_even_if_rules_lacks_it():
     gathered(phi, (10, 10))
 
 
+@pytest.mark.long
 @pytest.mark.mpi
 def test_a_block_becomes_a_laminate_and_resumes(folder):
     """No cell conducts better than the mean of its phases, and a laminate does so."""

@@ -13,8 +13,6 @@ from dolfinx import fem, mesh
 import cutshape
 from cutshape import Functional, InputError, LinearProblem, Periodic, physics
 
-pytestmark = pytest.mark.mpi
-
 
 def stiffness(phi, periodic, strain, degree=1, anchors=None, bcs=lambda V: [], **options):
     """E : C : E of a solid with lambda = mu = 1, and its problem."""
@@ -35,6 +33,7 @@ def cell(level, *cells):
 
 
 @pytest.mark.parametrize("centre", [(0.5, 0.5), (0.03, 0.94)])
+@pytest.mark.mpi
 def test_rayleighs_conductivity_of_a_square_array(centre):
     f = np.pi * 0.3**2
     expected = 1 - 2 * f / (1 + f - 0.305827 * f**4)
@@ -58,6 +57,7 @@ def test_an_oblique_cell(shifts):
     assert value == pytest.approx(1 / (0.25 + 0.75 / 5) + 0.25 + 0.75 * 5, rel=1e-12)
 
 
+@pytest.mark.mpi
 def test_a_square_whose_rows_are_laid_like_bricks():
     phi, _ = cell(lambda x: np.abs(x[0] - 0.25) - 0.125, 8, 8)
     msh = phi.function_space.mesh
@@ -87,6 +87,7 @@ def test_a_solid_cell_is_the_material():
     assert np.abs(state.u.x.array).max() < 1e-13
 
 
+@pytest.mark.mpi
 def test_the_stiffness_does_not_depend_on_where_the_cell_is_cut_out():
     """A loose disc lies in the hole, and may turn even when the corners share it."""
     values = []
@@ -97,6 +98,7 @@ def test_the_stiffness_does_not_depend_on_where_the_cell_is_cut_out():
     assert np.allclose(values[1:], values[0], rtol=1e-5)
 
 
+@pytest.mark.mpi
 def test_a_pin_holds_its_images_and_anchors_a_piece_across_the_faces():
     phi, periodic = cell(lambda x: 0.21 - np.abs(x[0] - 0.5), 10, 10)
     pin = boxed(phi.function_space.mesh, 0, (1, 1), (1, 1))
@@ -127,7 +129,7 @@ def test_a_rod_in_three_dimensions_by_multigrid():
     assert cutshape.reanalyse(energy, phi, refinements=1) == pytest.approx(2.5 * area, rel=1e-7)
 
 
-@pytest.mark.parametrize("blocked", [False, True])
+@pytest.mark.parametrize("blocked", [pytest.param(False, marks=pytest.mark.mpi), True])
 def test_poiseuille_flow_in_a_periodic_channel(blocked):
     msh = unit_box(3, 4)
     elements = [
@@ -151,6 +153,7 @@ def test_poiseuille_flow_in_a_periodic_channel(blocked):
     assert cutshape.assemble_scalar(errors * ufl.dx) < 1e-24
 
 
+@pytest.mark.mpi
 def test_taylor_with_free_translations():
     phi, periodic = cell(hole((0.13, 0.91), 0.31), 8, 8)
     _, state = stiffness(phi, periodic, [[1, 0.3], [0.3, 0]])
@@ -176,6 +179,7 @@ def test_a_nonlinear_cell():
     assert min(cutshape.taylor_test(J, phi)) > 1.9
 
 
+@pytest.mark.mpi
 def test_faces_that_do_not_match_are_refused_with_the_worst_distance():
     msh = unit_box(4, 4)
     with pytest.raises(InputError, match=r"do not match.*worst distance is 0\.01,"):
@@ -205,6 +209,7 @@ def test_bad_shifts_are_refused(shifts):
         Periodic(unit_box(2, 2), shifts)
 
 
+@pytest.mark.mpi
 def test_what_cannot_be_tied_is_refused():
     msh = unit_box(2, 2)
     periodic = Periodic(msh, [(1, 0)])
