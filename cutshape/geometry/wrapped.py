@@ -61,7 +61,7 @@ class Wrapped(Grid):
         return result
 
     def lowest(self, values: Array) -> Array:
-        self._images.least(result := values.copy())
+        self._images.least(result := super().shared(values))
         return self.shared(result)
 
     def tiled(self, points: Array, margin: float) -> tuple[Array, NDArray[np.intp]]:

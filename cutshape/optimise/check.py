@@ -64,7 +64,7 @@ def affordable(model: Model, converged: bool, asked: bool) -> int:
 def check(model: Model, sizes: Sizes, point: Point, refinements: int) -> Check | None:
     """Re-analyse the design that phi holds, or warn if the problem cannot move. Collective."""
     design = model.design
-    design.base.kept["check_refinements"] = refinements  # a fitted mesh is as fine by default
+    design.base.plain.kept["check_refinements"] = refinements  # a fitted mesh follows it
     reported = np.append(point.objective, point.values)
     where = f"On a mesh refined {'once' if refinements == 1 else 'twice'}"
     try:

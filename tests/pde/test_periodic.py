@@ -230,3 +230,12 @@ def test_what_cannot_be_tied_is_refused():
     ends = lambda V: [cutshape.fixed(V, boxed(msh, 1, (x, 0), (x, 1)), x) for x in (0, 1)]  # noqa: E731
     with pytest.raises(InputError, match="differ by up to 1"):
         problem(("P", 1), bcs=ends).solve()
+
+
+@pytest.mark.mpi
+def test_faces_with_edges_of_equal_length_are_refined_alike():
+    phi, _ = cell(None, 3, 2, 2)
+    msh, shifts = phi.function_space.mesh, np.array([[3, 3, 3], [2, -2, -2], [-2, 2, -2]]) / 4
+    msh.geometry.x[:] = msh.geometry.x @ shifts
+    volume = conductivity(phi, Periodic(msh, shifts), (1, 0, 0))
+    assert cutshape.reanalyse(volume, phi) == pytest.approx(abs(np.linalg.det(shifts)))
