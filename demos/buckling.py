@@ -1,14 +1,14 @@
 # %% [markdown]
 # # The stiffest column that does not buckle
 #
-# Find the shape $\Omega \subset [0, 1] \times [0, 2]$ of area 0.6 and least compliance under a
+# Find the shape $\Omega \subset [0, 1] \times [0, 2]$ of area 0.8 and least compliance under a
 # load on its top, such that the least $\lambda > 0$ with a mode $w$,
 #
 # $$\int_\Omega \sigma(w) : \nabla v = -\lambda \int_\Omega (\nabla w \, \sigma(u)) : \nabla v
 # \quad \text{for all } v,$$
 #
-# is at least 5. Here $u$ is the displacement under the load, and the foot is clamped. The stiffest
-# shape of all is a straight post, which buckles at a factor of about 1.4.
+# is at least 10. Here $u$ is the displacement under the load, and the foot is clamped. The stiffest
+# shape of all is a straight post, which buckles at a factor of about 3.3.
 
 # %%
 import argparse
@@ -23,8 +23,8 @@ import cutshape
 from cutshape import physics, shapes
 
 parser = argparse.ArgumentParser(description="Minimise compliance under a bound on buckling.")
-parser.add_argument("--cells", type=int, default=40, help="across the width; a multiple of 10")
-parser.add_argument("--factor", type=float, default=5.0, help="the least load factor")
+parser.add_argument("--cells", type=int, default=30, help="across the width; a multiple of 10")
+parser.add_argument("--factor", type=float, default=10.0, help="the least load factor")
 parser.add_argument("--max-iterations", type=int, default=300)
 parser.add_argument("--output", default="results/buckling")
 parser.add_argument("--resume", action="store_true")
@@ -56,7 +56,7 @@ result = cutshape.Optimiser(
     cutshape.Functional(ufl.action(L, uh), problems=[state]),
     phi,
     constraints=[
-        cutshape.Constraint(cutshape.Functional(1 * solid.dx), upper=0.6, name="area"),
+        cutshape.Constraint(cutshape.Functional(1 * solid.dx), upper=0.8, name="area"),
         cutshape.Constraint(buckling.eigenvalue(0), lower=args.factor, name="factor"),
     ],
     keep_solid=pad,

@@ -19,6 +19,8 @@ _CONVEXITY = 1e-3
 """The share of a gradient's size that makes each term strictly convex."""
 _PRICE = 1e3
 """The largest multiplier. A constraint that one step cannot meet is approached at this price."""
+_SOFT_PRICE = 10.0
+"""That of a soft row. Many of those together must not outbid one that is firm."""
 
 
 def adapted(reach: Array, last: Array, change: Array) -> Array:
@@ -65,15 +67,19 @@ class Subproblem:
         self._gradients = gradients / self._scales[:, None]
         self._convexity = _CONVEXITY * (np.abs(self._gradients) + 0.01 * volumes)
 
-    def solve(self, excess: Array, equality: NDArray[np.bool_]) -> tuple[Array, Array]:
+    def solve(
+        self, excess: Array, equality: NDArray[np.bool_], soft: ArrayLike = False
+    ) -> tuple[Array, Array]:
         """The change of the variables, and the multipliers of ``excess <= 0`` or ``== 0``.
 
-        An equality is an inequality from the side that binds, so that it stays convex.
+        An equality is an inequality from the side that binds, so that it stays convex. If the
+        rows cannot all be met, the ``soft`` ones give way.
         """
+        prices = np.where(soft, _SOFT_PRICE, np.full(len(excess), _PRICE))
         sides, k = np.where(equality & (excess < 0), -1.0, 1.0), len(self._gaps)
         scaled = np.where(self._flat, np.sign(excess) * 1e-300, excess) / self._scales[k:]
         for _ in range(1 + 2 * np.count_nonzero(equality)):
-            change, multipliers, left = self._dual(sides, scaled)
+            change, multipliers, left = self._dual(sides, scaled, prices)
             wrong = equality & (multipliers[k:] < 1e-6) & (left < -1e-6)
             weights = np.append(np.ones(k), sides) * multipliers * self._unit / self._scales
             if not wrong.any():
@@ -82,7 +88,7 @@ class Subproblem:
         self.shares, weights = np.split(weights / weights[:k].sum(), [k])
         return change, weights
 
-    def _dual(self, sides: Array, excess: Array) -> tuple[Array, Array, Array]:
+    def _dual(self, sides: Array, excess: Array, prices: Array) -> tuple[Array, Array, Array]:
         """The change, the multipliers, and the excess that is left.
 
         The greatest of several terms is a bound z on each, at the cost z + z^2 / 4. That rises
@@ -113,7 +119,7 @@ class Subproblem:
         multipliers = np.append(self._gaps == 0, np.ones(len(excess)))[len(fixed) :]
         if len(multipliers):
             options = {"ftol": 0.0, "gtol": 1e-11, "maxls": 50}
-            bounds = [(1e-12, np.inf)] * (k - len(fixed)) + [(0, _PRICE)] * len(excess)
+            bounds = [(1e-12, np.inf)] * (k - len(fixed)) + [(0, price) for price in prices]
             multipliers = minimize(
                 negated, multipliers, jac=True, method="L-BFGS-B", bounds=bounds, options=options
             ).x

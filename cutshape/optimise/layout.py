@@ -198,7 +198,7 @@ class Layout:
             subproblem = asymptotes.Subproblem(
                 model.comm, gradients[:, owned], state.reach[owned], -down, up, volumes, point.terms
             )
-            found, multipliers = subproblem.solve(point.excess, model.equality)
+            found, multipliers = subproblem.solve(point.excess, model.equality, model.modal)
             change, weights = grid.shared(found), np.append(1, multipliers)
             factors = np.append(subproblem.shares, multipliers)
             unit = np.abs(factors) @ scales or np.inf

@@ -81,6 +81,7 @@ class Model:
     Attributes:
         values: Those nodal values. What changes them in place need do nothing more.
         terms: How many terms the objective has. They come before the rows in a list of both.
+        modal: Which rows bound eigenvalues.
     """
 
     def __init__(
@@ -112,6 +113,7 @@ class Model:
             for sign in (1, -1)
             if (rows := (self.source == i) & (self.sign == sign) & ~self.equality).any()
         ]
+        self.modal = np.any([np.zeros_like(self.cheap), *self._clusters], axis=0)
 
         self.functionals = [objective, *(c.functional for c in constraints)]
         self.problems = unique(p for f in self.functionals for p in f._problems)

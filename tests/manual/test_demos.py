@@ -180,3 +180,20 @@ def test_a_unit_cell_nears_its_bound(demo, goal, low, high):
     result = demo("unit_cell", f"--goal {goal} --cells 30").result
     assert result.converged and result.check.agrees
     assert low < result.check.objective < high
+
+
+@pytest.mark.long
+def test_the_beam_vibrates_faster_than_a_plain_one_of_its_weight(demo):
+    """Rayleigh's quotient bounds a clamped beam with a central mass from above."""
+    result = demo("frequency", "--cells 18").result
+    depth, mass = 0.4 * 0.6, 0.4 * 1.8 * 7850
+    plain = np.sqrt(192 * 210e9 * depth**3 / 12 / 3**3 / ((0.5 + 13 / 35) * mass)) / (2 * np.pi)
+    assert result.converged and -result.objective > 1.5 * plain
+
+
+@pytest.mark.long
+def test_the_column_meets_its_bound_and_is_nearly_as_stiff_as_a_post(demo):
+    """No shape of area A beats a post, whose compliance is L^2 / (E A)."""
+    result = demo("buckling", "").result
+    assert result.converged and result.check.agrees
+    assert 10 <= result.constraints[1] < 10.1 and 1 < result.objective / 0.005 < 1.15
