@@ -30,6 +30,7 @@ CASES = {
     "moving": {"cells": (100, 100), "steps": 100, "moving": True},
     "three": {"cells": (100, 100), "steps": 100, "terms": 3},
     "layout": {"cells": (100, 100), "steps": 100, "layout": True},
+    "both": {"cells": (100, 100), "steps": 100, "layout": True, "terms": 3},
 }
 
 

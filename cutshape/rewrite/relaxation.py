@@ -139,10 +139,8 @@ class Relaxation(Rewriter):
             return _spread(term, selection, stiffness, integrand)
         if not gradients(integrand, run._states):
             return _spread(term, selection, mass, integrand)
-        form, local = (
-            _spread(term, selection, stiffness, integrand),
-            local_part(integrand, run._states),
-        )
+        form = _spread(term, selection, stiffness, integrand)
+        local = local_part(integrand, run._states)
         if isinstance(local, ufl.classes.Zero):
             return form
         return form + _spread(term, selection, mass - stiffness, local)
@@ -244,11 +242,13 @@ class Relaxation(Rewriter):
     def _inside_is_stiffer(self, problem: Problem, k: int) -> bool:
         """Which side of a level set stores more energy in a rough field, if the matrix has both."""
         parts: dict[bool, list[ufl.Form]] = {True: [], False: []}
+        diagonal = (term for i, row in enumerate(problem._table) for term, _ in self._terms(row[i]))
+        conducts = isinstance(problem, Run) and any(gradients(t.integrand(), ()) for t in diagonal)
         for i, row in enumerate(problem._table):
             for term, selection in self._terms(row[i]):
                 if selection is not None and k in (sides := self._sides(term)):
                     integrand = term.integrand()
-                    if isinstance(problem, Run):  # a capacity says nothing of a stiffness
+                    if conducts:  # a capacity says nothing of a stiffness
                         if not gradients(integrand, ()):
                             continue
                         integrand -= local_part(integrand, problem._states)

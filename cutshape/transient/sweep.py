@@ -79,6 +79,23 @@ class _Link:
         self.states, rows = problem._equations()
         self.adjoints = [*map(like, self.states)]
         self.residual = Slopes(joined(map(applied, rows, self.adjoints)), wholes)
+        self._merged: dict[tuple[Slopes, ...], tuple[list[fem.Constant], Slopes]] = {}
+
+    def merged(self, seeds: Seeds) -> Seeds:
+        """Several forms as one, which takes one pass over the cells."""
+        if len(seeds) < 2:
+            return seeds
+        key, mesh = tuple(slopes for _, slopes in seeds), self.states[0].function_space.mesh
+        if len({domain for slopes in key for domain in slopes.form.ufl_domains()}) > 1:
+            return seeds
+        if key not in self._merged:
+            factors = [fem.Constant(mesh, 0.0) for _ in key]
+            form = joined(c * slopes.form for c, slopes in zip(factors, key, strict=True))
+            self._merged[key] = factors, Slopes(form, ())
+        factors, whole = self._merged[key]
+        for constant, (factor, _) in zip(factors, seeds, strict=True):
+            constant.value = factor
+        return [(1.0, whole)]
 
 
 class Chain:
@@ -146,8 +163,12 @@ class Chain:
         """Carry the loads on a run's outputs, and those of its sums, to what it reads."""
         step, unknowns, link = run._step, run._unknowns, self._link(run._step)
         seeds, copies = [*summed, (1.0, link.residual)], run._levels.copies
-        by_state = _totals(summed, unknowns.functions)
-        by_previous, by_data = _totals(seeds, run._levels.functions), _totals(seeds, list(loads))
+        by_state = _totals(link.merged(summed), unknowns.functions)
+        by_previous = _totals(seeds, run._levels.functions)
+        # A level set acts in cut cells alone, which would not repay compiling another form.
+        cuts = {cut.phi for _, slopes in seeds for cut in cuts_of(slopes.form)}
+        by_data = _totals(seeds, [f for f in loads if f in cuts])
+        by_data += _totals(link.merged(seeds), [f for f in loads if f not in cuts])
         moved = moves(run, [slopes.form for _, slopes in seeds])
         waiting = {run._steps - 1: np.concatenate([final[f] for f in unknowns.functions])}
 

@@ -27,6 +27,10 @@ def test_one_matrix_serves_all_steps_and_one_sweep_a_whole_formula():
     assert cost(J.value) == (1, 20)
     assert cost(lambda: J.gradient(plate.phi)) == (0, 20)
     assert cost(lambda: J.gradient(plate.phi)) == (0, 0)
+    (a, b, _), (da, db, dc) = zip(
+        *((p.value(), p.gradient(plate.phi).array) for p in parts), strict=True
+    )
+    assert_close(J.gradient(plate.phi).array, b * da + a * db + dc, 1e-10)
 
 
 def test_a_matrix_is_assembled_again_only_when_it_changes():
