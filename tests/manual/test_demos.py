@@ -182,6 +182,12 @@ def test_a_unit_cell_nears_its_bound(demo, goal, low, high):
     assert low < result.check.objective < high
 
 
+def test_the_grey_column_gains_on_its_bound_at_the_same_area(demo):
+    first, _, last = demo("buckling", "--cells 10 --max-iterations 2").result.history
+    assert first.constraints[0] == pytest.approx(0.8) and last.constraints[0] < 0.81
+    assert first.constraints[1] < 10 and first.constraints[1] < last.constraints[1]
+
+
 @pytest.mark.long
 def test_the_beam_vibrates_faster_than_a_plain_one_of_its_weight(demo):
     """Rayleigh's quotient bounds a clamped beam with a central mass from above."""

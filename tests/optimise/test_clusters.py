@@ -32,8 +32,10 @@ def lopsided(x):
     return np.minimum(np.abs(x - 0.15 * y) - 0.17, np.abs(y) - 0.11)
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("cost", [lambda value: 1 / value, lambda value: -(value**0.5)])
+@pytest.mark.parametrize(
+    "cost",
+    [lambda value: 1 / value, pytest.param(lambda value: -(value**0.5), marks=pytest.mark.long)],
+)
 def test_raising_the_lowest_eigenvalue_evens_out_a_cross(cost):
     s = square(20)
     s.phi.interpolate(lopsided)

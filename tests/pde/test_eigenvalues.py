@@ -16,9 +16,9 @@ from cutshape import EigenProblem, InputError, SolveError, physics, shapes
 from cutshape.timing import counts
 
 
-def block(size, cells, shape=(), **options):
+def block(size, cells, shape=()):
     """A solid rectangle with P2 elements, clamped on the left."""
-    msh = mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], size], cells, **options)
+    msh = mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], size], cells)
     phi = cutshape.level_set(msh)
     solid, V = cutshape.Cut(phi).inside, fem.functionspace(msh, ("Lagrange", 2, shape))
     u, v, left = ufl.TrialFunction(V), ufl.TestFunction(V), boxed(msh, 1, [0, 0], [0, size[1]])
@@ -88,8 +88,7 @@ def test_a_column_buckles_at_eulers_load(beam):
     assert cutshape.taylor_test(beam.buckling.eigenvalue(0), beam.phi)[-1] > 1.95
 
 
-@pytest.mark.mpi
-@pytest.mark.parametrize("sliver", [1e-3, 1e-8, 1e-14])
+@pytest.mark.parametrize("sliver", [1e-3, pytest.param(1e-8, marks=pytest.mark.mpi), 1e-14])
 def test_tiny_cuts_and_loose_pieces_add_no_modes(beam, sliver):
     """One speck shares a vertex's unknowns with the beam, and the island is the heavier piece."""
     loose = shapes.union(shapes.ball([2, 0.16], 0.01), shapes.box([0.5, 0.23], [3.9, 0.39]))
@@ -117,7 +116,6 @@ def test_a_free_beam_has_three_rigid_motions_and_its_speck_has_none(beam):
     assert not problem.eigenvalue(1).gradient(beam.phi).array.any()
 
 
-@pytest.mark.mpi
 def test_every_copy_of_a_repeated_eigenvalue_is_found_and_their_sum_is_smooth():
     comb = block([1, 2.7], [8, 45])
     comb.phi.interpolate(lambda x: np.abs(x[1] % 0.3 - 0.15) - 0.07)
