@@ -1,16 +1,18 @@
 """Make the pictures of the manual from the results of the other benchmarks, running any demo
 that they leave out.
 
-python benchmarks/gallery.py wheel recipe designs rules bracket demos
+python benchmarks/gallery.py wheel recipe designs rules bracket demos classes
 """
 
 import argparse
 import shutil
 
+import numpy as np
 from cases import CASES, RULES
 from matplotlib.figure import Figure
 from matplotlib.image import imread
-from runs import HERE, RESULTS, run
+from PIL import Image
+from runs import HERE, RESULTS, describe, run
 
 IMAGES = HERE.parent / "docs" / "images"
 
@@ -58,7 +60,25 @@ def demos():
     sheet("demos.png", pictures)
 
 
-PICTURES = {f.__name__: f for f in (wheel, recipe, designs, rules, bracket, demos)}
+def classes():
+    """Each picture is a row of demos, given by their options, at one height."""
+    rows = {
+        "eigenvalues": ("design", 260, ["frequency", "buckling"]),
+        "cells": ("tiled", 450, ["unit_cell --goal bulk", "unit_cell --goal poisson"]),
+        "pulse": ("design", 360, ["pulse"]),
+        "two-materials": ("design", 520, ["two_materials"]),
+        "discontinuous": ("displacement", 460, ["discontinuous"]),
+    }
+    for name, (picture, height, commands) in rows.items():
+        parts = []
+        for number, command in enumerate(commands):
+            describe(command, run(f"{name}-{number}", 1, *command.split()))
+            part = Image.open(RESULTS / f"{name}-{number}" / f"{picture}.png").convert("RGB")
+            parts.append(part.resize((part.width * height // part.height, height), Image.LANCZOS))
+        Image.fromarray(np.hstack(parts)).save(IMAGES / f"{name}.png")
+
+
+PICTURES = {f.__name__: f for f in (wheel, recipe, designs, rules, bracket, demos, classes)}
 parser = argparse.ArgumentParser(description="Make the pictures of the manual.")
 parser.add_argument("pictures", nargs="+", choices=PICTURES)
 IMAGES.mkdir(exist_ok=True)

@@ -28,7 +28,7 @@ is_current() {
         [ "$(cat ".venv/cutshape-$extra" 2>/dev/null)" = "$inputs" ] || return 1
     done
     .venv/bin/python -c 'import importlib.util as u, sys
-sys.exit(not all(map(u.find_spec, ["dolfinx", "gmsh", "jax", "mpi4py", "petsc4py"])))'
+sys.exit(not all(map(u.find_spec, ["dolfinx", "gmsh", "jax", "mpi4py", "petsc4py", "slepc4py"])))'
 }
 
 if is_sound && uses_chosen_python; then

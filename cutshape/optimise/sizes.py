@@ -19,7 +19,7 @@ from cutshape.manufacturing import MinGap, MinThickness, Rule
 from cutshape.optimise.model import Model
 from cutshape.parallel import total
 from cutshape.quadrature.rules import Array
-from cutshape.rewrite.relaxation import growth
+from cutshape.rewrite.integrands import growth
 from cutshape.timing import timed
 
 type Mask = NDArray[np.bool_]

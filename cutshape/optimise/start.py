@@ -13,7 +13,7 @@ from cutshape.optimise.model import Model
 from cutshape.parallel import anywhere, total
 from cutshape.quadrature.rules import Array
 from cutshape.rewrite.extent import interface_weights
-from cutshape.rewrite.relaxation import has_normal
+from cutshape.rewrite.integrands import has_normal
 from cutshape.solve.linear import LinearProblem
 from cutshape.solve.problem import Problem
 

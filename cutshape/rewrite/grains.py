@@ -20,7 +20,8 @@ from cutshape.derivatives.lagrangian import Lagrangian
 from cutshape.parallel import anywhere
 from cutshape.quadrature.rules import Array
 from cutshape.rewrite.extent import Extent, extent_of
-from cutshape.rewrite.relaxation import Integral, Relaxation, _spread, _strains, growth
+from cutshape.rewrite.integrands import growth, spread, strains
+from cutshape.rewrite.relaxation import Integral, Relaxation
 from cutshape.solve.linear import LinearProblem
 from cutshape.solve.nonlinear import NonlinearProblem
 from cutshape.solve.problem import Problem
@@ -41,7 +42,7 @@ class CellRelaxation(Relaxation):
         if _is_cell(problem) and isinstance(problem, LinearProblem) and len(form.arguments()) == 1:
             terms = form.integrals()
             form = ufl.Form(
-                [self._alike(t, problem) if _strains(t.integrand()) else t for t in terms]
+                [self._alike(t, problem) if strains(t.integrand()) else t for t in terms]
             )
         return super().equation(form, problem)
 
@@ -54,12 +55,12 @@ class CellRelaxation(Relaxation):
             return super()._weighed(term, selection, integral, stiffer)
         grains = {old: new for cell in cells for old, new in self._grain(cell, term).items()}
         size, share = (
-            assemble_scalar(_spread(term, selection, 1, part))
+            assemble_scalar(spread(term, selection, 1, part))
             for part in (ufl.as_ufl(1.0), ufl.replace(integrand, grains))
         )
         grain, term = fem.Constant(self._mesh, share / (size or 1)), self._alike(term, cells[-1])
         stiffness, mass = (self._weight(law, term, stiffer) for law in ("stiffness", "mass"))
-        return _spread(term, selection, 1, stiffness * (integrand - grain) + mass * grain)
+        return spread(term, selection, 1, stiffness * (integrand - grain) + mass * grain)
 
     def _alike(self, term: Integral, problem: Problem) -> Integral:
         """A term with the quadrature of the matrix, so that both see the same density."""
@@ -71,7 +72,7 @@ class CellRelaxation(Relaxation):
 
     def _fluxes(self, form: ufl.Form) -> list[tuple[Integral, Extent]]:
         terms = self._terms(ufl.Form(form.integrals_by_type("cell")))
-        return [(term, ours) for term, ours in terms if ours and _strains(term.integrand())]
+        return [(term, ours) for term, ours in terms if ours and strains(term.integrand())]
 
     def _grain(self, problem: Problem, term: Integral) -> dict[fem.Function, fem.Function]:
         """The state of a loose grain of a term's phase, or else of a blend of the phases."""
@@ -81,7 +82,7 @@ class CellRelaxation(Relaxation):
             rows = [*map(self._fluxes, problem._residual)]
             own = [[pair for pair in row if self._sides(pair[0]) == sides] for row in rows]
             rows = own if any(own) else rows
-            forms = [joined(_spread(t, ours, 1, t.integrand()) for t, ours in row) for row in rows]
+            forms = [joined(spread(t, ours, 1, t.integrand()) for t, ours in row) for row in rows]
             self._grains[key] = _loose(problem._unknowns, forms)
         return self._grains[key]
 

@@ -10,9 +10,7 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import expand_derivatives, extract_coefficients
-from ufl.algorithms.analysis import has_type
-from ufl.corealg.traversal import unique_post_traversal
+from ufl.algorithms import extract_coefficients
 
 from cutshape.assembly.assemble import assemble_scalar
 from cutshape.assembly.forms import joined
@@ -21,9 +19,9 @@ from cutshape.errors import InputError
 from cutshape.geometry.pieces import Isolated
 from cutshape.rewrite.extent import Extent, extent_of, interface_weights, rest_of
 from cutshape.rewrite.fluxes import cellwise, has_fluxes
+from cutshape.rewrite.integrands import body_force, growth, has_normal, spread, strains
 from cutshape.rewrite.rewriter import Rewriter
 from cutshape.rewrite.steps import gradients, local_part, summands
-from cutshape.solve.origins import frozen_copy
 from cutshape.solve.problem import Problem
 from cutshape.transient.integral import runs_in
 from cutshape.transient.run import Run
@@ -91,7 +89,7 @@ class Relaxation(Rewriter):
             law = "mass" if power < 1.5 else "stiffness" if power < 3 else "stress"
             if timed and growth(part, timed) and not gradients(part, integral.states):
                 law = "mass"
-            terms.append(_spread(term, selection, self._weight(law, term, stiffer), part))
+            terms.append(spread(term, selection, self._weight(law, term, stiffer), part))
         return joined(terms)
 
     def equation(self, form: ufl.Form, problem: Problem) -> ufl.Form:
@@ -113,13 +111,13 @@ class Relaxation(Rewriter):
                 continue
             stiffness, mass = self._stiffness(term, problem), self._weight("mass", term, stiffer)
             read = [f for f in extract_coefficients(integrand) if f in unknowns]
-            load = len(form.arguments()) == 1 and not read and not _strains(integrand)
-            terms.append(_spread(term, selection, mass if load else stiffness, integrand))
+            load = len(form.arguments()) == 1 and not read and not strains(integrand)
+            terms.append(spread(term, selection, mass if load else stiffness, integrand))
             # A residual may hold its body force in the same integrand.
             if read and (term.integral_type() == "cell" or not has_fluxes(problem)):
-                force = _body_force(integrand, read)
+                force = body_force(integrand, read)
                 if not isinstance(force, ufl.classes.Zero):
-                    terms.append(_spread(term, selection, mass - stiffness, force))
+                    terms.append(spread(term, selection, mass - stiffness, force))
         return joined(terms)
 
     def _of_step(self, term: Integral, selection: Extent, run: Run) -> ufl.Form:
@@ -136,14 +134,14 @@ class Relaxation(Rewriter):
         stiffness = self._stiffness(term, run)
         mass = _VOID + self._weight("mass", term, stiffer)
         if term.integral_type() == "interior_facet":  # a flux between cells
-            return _spread(term, selection, stiffness, integrand)
+            return spread(term, selection, stiffness, integrand)
         if not gradients(integrand, run._states):
-            return _spread(term, selection, mass, integrand)
-        form = _spread(term, selection, stiffness, integrand)
+            return spread(term, selection, mass, integrand)
+        form = spread(term, selection, stiffness, integrand)
         local = local_part(integrand, run._states)
         if isinstance(local, ufl.classes.Zero):
             return form
-        return form + _spread(term, selection, mass - stiffness, local)
+        return form + spread(term, selection, mass - stiffness, local)
 
     def inertia(self, form: ufl.Form, problem: Problem) -> ufl.Form:
         """A mass is weighted as a load, and a geometric stiffness as a stiffness.
@@ -162,10 +160,10 @@ class Relaxation(Rewriter):
             if selection is None:
                 terms.append(ufl.Form([term]))
                 continue
-            law = "stiffness" if _strains(term.integrand()) else "mass"
+            law = "stiffness" if strains(term.integrand()) else "mass"
             self.buckles |= law == "stiffness"
             weight = fade * self._weight(law, term, stiffer)
-            terms.append(_spread(term, selection, weight, term.integrand()))
+            terms.append(spread(term, selection, weight, term.integrand()))
         return joined(terms)
 
     def _stiffness(self, term: Integral, problem: Problem) -> Expr:
@@ -235,9 +233,7 @@ class Relaxation(Rewriter):
         integrand = ufl.replace(term.integrand(), {weights: weights.neutral, weights.cut._slope: 1})
         extent, plain = extent_of(term, self._numbers), [True] * len(self.fields)
         assert extent is not None
-        return _spread(
-            term, extent, self._weight("mass", term, plain) * steepness * size, integrand
-        )
+        return spread(term, extent, self._weight("mass", term, plain) * steepness * size, integrand)
 
     def _inside_is_stiffer(self, problem: Problem, k: int) -> bool:
         """Which side of a level set stores more energy in a rough field, if the matrix has both."""
@@ -252,7 +248,7 @@ class Relaxation(Rewriter):
                         if not gradients(integrand, ()):
                             continue
                         integrand -= local_part(integrand, problem._states)
-                    parts[sides[k]].append(_spread(term, selection, 1, integrand))
+                    parts[sides[k]].append(spread(term, selection, 1, integrand))
         if not parts[True] or not parts[False]:
             return not parts[False]
 
@@ -265,56 +261,3 @@ class Relaxation(Rewriter):
             return abs(assemble_scalar(ufl.replace(form, dict.fromkeys(form.arguments(), field))))
 
         return sum(map(energy, parts[True])) >= sum(map(energy, parts[False]))
-
-
-def has_normal(term: Integral) -> bool:
-    """Whether an integral over an interface reads its level set other than for its area."""
-    cut = interface_weights(term)[0].cut
-    return cut.phi in extract_coefficients(ufl.replace(term.integrand(), {cut._slope: 1}))
-
-
-def _spread(term: Integral, extent: Extent, weight: Any, integrand: Expr) -> ufl.Form:
-    """A weighted integrand on the whole extent of a term."""
-    sided = has_type(ufl.as_ufl(weight), ufl.classes.Restricted)
-    if term.integral_type() == "interior_facet" and not sided:
-        weight = ufl.avg(weight)
-    if extent.wall is not None:  # the new measure brings its own weights
-        neutral = {weights: weights.neutral for weights in interface_weights(term)}
-        integrand = ufl.replace(integrand, neutral) / extent.wall._slope
-    return weight * integrand * extent.measure(term)
-
-
-def _strains(integrand: Expr) -> list[Expr]:
-    """The gradients of the test function that a linear form holds, as thermal stress does."""
-    return [
-        node
-        for node in unique_post_traversal(expand_derivatives(integrand))
-        if isinstance(node, ufl.classes.Grad) and isinstance(node.ufl_operands[0], ufl.Argument)
-    ]
-
-
-def _body_force(integrand: Expr, unknowns: list[fem.Function]) -> Expr:
-    """The part of a residual that acts on the value of the test function in the present state."""
-    frozen = ufl.replace(integrand, {f: frozen_copy(f) for f in unknowns})
-    return ufl.replace(frozen, {node: ufl.zero(*node.ufl_shape) for node in _strains(frozen)})
-
-
-def growth(integrand: Expr, states: list[fem.Function]) -> float:
-    """The power of the states that an integrand grows with."""
-    powers: dict[Expr, float] = {}
-    for node in unique_post_traversal(expand_derivatives(integrand)):
-        parts = [powers[operand] for operand in node.ufl_operands]
-        if isinstance(node, ufl.classes.Product):
-            power = sum(parts)
-        elif isinstance(node, ufl.classes.Division):
-            power = parts[0] - parts[1]
-        elif isinstance(node, ufl.classes.Sqrt):
-            power = parts[0] / 2
-        elif isinstance(node, ufl.classes.Power):
-            exponent = node.ufl_operands[1]
-            known = isinstance(exponent, ufl.classes.RealValue | fem.Constant)
-            power = parts[0] * (float(exponent) if known else 1)
-        else:
-            power = max(parts, default=float(isinstance(node, fem.Function) and node in states))
-        powers[node] = power
-    return power
