@@ -8,7 +8,7 @@ help:
 	@echo "make dev            add the test and lint tools to .venv"
 	@echo "make demo           optimise a cantilever into results/cantilever/"
 	@echo "make test           run the tests: in serial, then on 2 and on 3 ranks"
-	@echo "make test-long      run the long optimisations that make test leaves out"
+	@echo "make test-long      run the long tests that make test leaves out"
 	@echo "make lint           run ruff and mypy"
 	@echo "make bench          time cutshape against ngsxfem, which goes into .venv-xfem"
 	@echo "make check-install  install the last commit with pip, outside this folder, and run it"

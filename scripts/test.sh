@@ -61,6 +61,6 @@ stage() {
 
 stage "Serial" in_serial
 stage "2 ranks" on_ranks 2 mpi
-[ "$chosen" = long ] || stage "3 ranks" on_ranks 3 mpi3
+stage "3 ranks" on_ranks 3 mpi3
 printf '%s\n' "" "${summary[@]}"
 exit $status

@@ -14,7 +14,11 @@ ROOT = Path(__file__).parents[2]
 
 
 @pytest.mark.parametrize(
-    ("dim", "sizes"), [pytest.param(2, ["8", "16"], marks=pytest.mark.mpi), (3, ["8"])]
+    ("dim", "sizes"),
+    [
+        pytest.param(2, ["8", "16"], marks=pytest.mark.mpi),
+        pytest.param(3, ["8"], marks=pytest.mark.long),
+    ],
 )
 def test_the_tables_are_as_accurate_as_the_papers(dim, sizes, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["verification.py", "--dims", str(dim), "--sizes", *sizes])
@@ -38,6 +42,7 @@ def test_the_tables_are_as_accurate_as_the_papers(dim, sizes, monkeypatch, capsy
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
+@pytest.mark.long
 def test_degree_8_on_6000_tetrahedra_fits_in_2_gb(monkeypatch):
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)  # compiling counts too
     script = ROOT / "benchmarks" / "high_degree.py"

@@ -181,7 +181,7 @@ def test_the_file_is_the_same_on_any_number_of_ranks(folder, dim):
     assert write("all", False) == on_root(COMM, "Writing", lambda: write("one", True))
 
 
-@pytest.mark.parametrize(("dim", "n"), [(2, 16), (3, 8)])
+@pytest.mark.parametrize(("dim", "n"), [(2, 16), pytest.param(3, 8, marks=pytest.mark.long)])
 def test_stock_dolfinx_agrees_with_the_check(folder, dim, n):
     msh = box(dim, n)
     clamp = where(msh, dim - 1, lambda x: x[0] == 0)

@@ -32,6 +32,7 @@ def test_one_bound_holds_and_one_is_idle_with_other_parts():
     assert result.objective == pytest.approx(2 * np.sqrt(np.pi * 0.2), rel=1e-2)
 
 
+@pytest.mark.long
 def test_the_recipe_stiffens_a_cantilever_while_it_removes_solid():
     p = cantilever()
     result = stiffest(p, method=AugmentedLagrangian(step=0.5)).run()

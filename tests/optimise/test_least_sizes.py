@@ -26,6 +26,7 @@ def free():
 
 
 @pytest.mark.mpi
+@pytest.mark.long
 def test_no_member_is_thinner_than_asked(free):
     def thin(solid):
         return too_narrow(np.pad(solid, 1), 0.9 * 0.12, PIXEL)

@@ -82,8 +82,10 @@ def test_a_state_converges_to_that_of_the_shape():
 
 
 @pytest.mark.mpi3
-@pytest.mark.parametrize("dim", [2, 3])
-@pytest.mark.parametrize("mixed", [False, True])
+@pytest.mark.parametrize(
+    ("mixed", "dim"),
+    [(False, 2), (True, 2), (False, 3), pytest.param(True, 3, marks=pytest.mark.long)],
+)
 def test_a_plain_functional_moves_with_its_whole_problem(dim, mixed):
     """It equals the same problem written on the fine mesh: tags, data, conditions and all."""
 

@@ -99,8 +99,13 @@ def test_a_level_set_that_is_not_listed_bounds_the_layout_and_stays():
     assert np.array_equal(nodal(p.psi), before)
 
 
-@pytest.mark.mpi3
-@pytest.mark.parametrize(("cells", "method"), [((20, 20), LAGRANGIAN), ((8, 8, 8), None)])
+@pytest.mark.parametrize(
+    ("cells", "method"),
+    [
+        pytest.param((20, 20), LAGRANGIAN, marks=pytest.mark.long),
+        pytest.param((8, 8, 8), None, marks=pytest.mark.mpi3),
+    ],
+)
 def test_each_level_set_becomes_a_ball_of_its_own_size(cells, method):
     dim, msh, radii = len(cells), unit_box(*cells), np.array([0.36, 0.27])
     starts = shapes.box([0.2] * dim, [0.83] * dim), shapes.box([0.3] * dim, [0.72] * dim)

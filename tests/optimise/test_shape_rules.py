@@ -125,7 +125,8 @@ def test_a_kept_ring_around_a_bore_has_an_image_with_a_bore():
     assert fault(case["phi"], rule) < allowed(rule)
 
 
-@pytest.mark.mpi3
+@pytest.mark.mpi
+@pytest.mark.long
 def test_a_wheel_repeats_around_its_axis_whatever_holds_it():
     def rim(x):
         return (np.hypot(x[0], x[1]) > 0.99) & (x[0] > 0.95)

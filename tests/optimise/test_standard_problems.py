@@ -47,6 +47,7 @@ def test_a_tree_cools_better_than_its_mixture_would():
 
 
 @pytest.mark.mpi
+@pytest.mark.long
 def test_a_bend_loses_about_what_a_straight_pipe_does():
     """Plane Poiseuille flow Q loses 6 Q^2 L / w^3. The ports are 0.8 sqrt(2) apart."""
     length = 0.8 * np.sqrt(2)

@@ -28,6 +28,7 @@ def test_no_tolerance_depends_on_an_offset(sink, kind):
 
 
 @pytest.mark.mpi
+@pytest.mark.long
 def test_a_feasible_start_stays_feasible():
     p = bar()
     p.phi.interpolate(lambda x: abs(x[1] - 0.5) - 0.37)
@@ -55,6 +56,7 @@ def test_a_run_goes_on_after_a_change_and_settles(anew):
     assert result.converged and result.objective == pytest.approx(-np.pi * 0.35**4 / 2, rel=1e-3)
 
 
+@pytest.mark.long
 def test_a_change_at_the_last_iteration_counts():
     def run(last):
         p = blob(start=shapes.ball([0.5, 0.5], 0.2))

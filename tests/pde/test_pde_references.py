@@ -25,7 +25,7 @@ def load(case, dim):
 
 
 @pytest.mark.parametrize("case", ["obstacle", "perforated"])
-@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("degree", [1, pytest.param(2, marks=pytest.mark.long)])
 def test_poisson(case, degree, dim):
     """The integral of (1 + x) u, where -div grad u = 1 + x and u = 0 on the interface."""
     reference, cut = load(case, dim)
