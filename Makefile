@@ -1,6 +1,8 @@
-# Each target sets up what it needs. `make env PYTHON=python3.12` chooses the interpreter.
+# Each target sets up what it needs. DOLFINx comes from conda-forge if micromamba, mamba or conda is
+# found, and otherwise from a wheel. DOLFINX_BUILD=conda or wheel chooses, and PYTHON=python3.12
+# chooses the wheel and its interpreter.
 
-.PHONY: help env dev demo test test-long lint bench check-install clean
+.PHONY: help env dev demo test test-long lint bench bench-builds check-install clean
 .NOTPARALLEL:
 
 help:
@@ -11,14 +13,16 @@ help:
 	@echo "make test-long      run the long tests that make test leaves out"
 	@echo "make lint           run ruff and mypy"
 	@echo "make bench          time cutshape against ngsxfem, which goes into .venv-xfem"
-	@echo "make check-install  install the last commit with pip, outside this folder, and run it"
+	@echo "make bench-builds   time conda-forge's DOLFINx against the wheel, in .venv-conda and .venv-wheel"
+	@echo "make check-install  install the last commit with pip, on the wheel and in conda, and run it"
 	@echo "make clean          remove the environments and caches, but not results/"
+	@echo "DOLFINX_BUILD=conda or DOLFINX_BUILD=wheel after a target chooses where DOLFINx comes from"
 
 env:
-	@scripts/env.sh wheels
+	@scripts/env.sh base
 
 dev:
-	@scripts/env.sh wheels,dev
+	@scripts/env.sh dev
 
 demo: env
 	.venv/bin/python demos/cantilever.py --output results/cantilever
@@ -39,8 +43,14 @@ bench: env
 	PATH="$$PWD/.venv/bin:$$PATH" \
 		.venv/bin/python benchmarks/quick.py --peer-python .venv-xfem/bin/python
 
+bench-builds:
+	@DOLFINX_BUILD=conda PYTHON= scripts/env.sh base .venv-conda
+	@DOLFINX_BUILD=wheel scripts/env.sh base .venv-wheel
+	.venv-conda/bin/python benchmarks/builds.py .venv-conda .venv-wheel
+
 check-install:
 	@scripts/check-install.sh
 
 clean:
-	rm -rf .venv .venv-xfem build dist *.egg-info .hypothesis .mypy_cache .pytest_cache .ruff_cache
+	rm -rf .venv .venv-conda* .venv-former .venv-wheel* .venv-xfem
+	rm -rf build dist *.egg-info .hypothesis .mypy_cache .pytest_cache .ruff_cache

@@ -7,7 +7,7 @@ import sys
 import time
 from statistics import median
 
-from runs import ENVIRONMENT, HERE, RESULTS, SUPERLU, run, seconds
+from runs import ENVIRONMENT, HERE, ONE_THREAD, RESULTS, SUPERLU, run, seconds
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--peer-python", required=True, help="an interpreter that has xfem")
@@ -15,7 +15,8 @@ args = parser.parse_args()
 
 
 def last_line(python, script):
-    output = subprocess.check_output([python, HERE / script], env=ENVIRONMENT, text=True)
+    environment = ENVIRONMENT | ONE_THREAD
+    output = subprocess.check_output([python, HERE / script], env=environment, text=True)
     return json.loads(output.splitlines()[-1])
 
 

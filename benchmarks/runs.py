@@ -9,8 +9,8 @@ from statistics import median
 
 HERE = Path(__file__).resolve().parent
 RESULTS = HERE.parent / "results" / "benchmarks"
-ENVIRONMENT = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-ENVIRONMENT["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+ENVIRONMENT = {name: text for name, text in os.environ.items() if not name.endswith("_NUM_THREADS")}
+ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 SUPERLU = " ".join(
     f"-{prefix}ksp_type preonly -{prefix}pc_type lu -{prefix}pc_factor_mat_solver_type superlu_dist"
@@ -19,14 +19,24 @@ SUPERLU = " ".join(
 """PETSc options that hand every solve to SuperLU_DIST."""
 
 
-def run(name: str, ranks: int, demo: str, *options: object, petsc: str = "") -> dict:
+def run(
+    name: str,
+    ranks: int,
+    demo: str,
+    *options: object,
+    petsc: str = "",
+    python: str = sys.executable,
+    threads: dict[str, str] = ONE_THREAD,
+) -> dict:
     """The report of `job.py`. The output and the log go to ``RESULTS / name``."""
     folder = RESULTS / name
     folder.mkdir(parents=True, exist_ok=True)
-    command = ["mpiexec", "-n", ranks, sys.executable, HERE / "job.py", folder / "report.json"]
+    tools = Path(python).absolute().parent
+    command = ["mpiexec", "-n", ranks, python, HERE / "job.py", folder / "report.json"]
     command += [HERE.parent / "demos" / f"{demo}.py", *options, "--output", folder]
+    settings = {"PETSC_OPTIONS": petsc, "PATH": f"{tools}{os.pathsep}{os.environ['PATH']}"}
     with (folder / "log.txt").open("w") as log:
-        environment = ENVIRONMENT | {"PETSC_OPTIONS": petsc}
+        environment = ENVIRONMENT | threads | settings
         subprocess.run(list(map(str, command)), check=True, stdout=log, env=environment)
     return json.loads((folder / "report.json").read_text())
 

@@ -35,7 +35,10 @@ from cutshape.optimise.reanalysis import reanalyse
 from cutshape.solve.fixed import fixed
 from cutshape.solve.linear import LinearProblem
 from cutshape.solve.nonlinear import NonlinearProblem
+from cutshape.threads import share_the_cores as _share_the_cores
 from cutshape.transient.problem import TransientProblem
+
+_share_the_cores()  # last, when every library is loaded
 
 __version__ = "0.1.0"
 

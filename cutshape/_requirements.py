@@ -11,11 +11,11 @@ DOLFINX_SERIES = "0.11"
 
 _REMEDY = f"""\
 cutshape needs DOLFINx {DOLFINX_SERIES} with real scalars, petsc4py, slepc4py and mpi4py. Either
-  - on Linux x86-64, in a virtual environment with no other DOLFINx, install the extra
+  - best, from conda-forge, with cutshape's environment.yml or
+      conda install -c conda-forge "fenics-dolfinx={DOLFINX_SERIES}" "petsc=*=real*" python-gmsh
+  - or, on Linux x86-64, in a virtual environment with no other DOLFINx, install the extra
     cutshape[wheels], which amounts to
-      pip install "dolfinx-solver-real=={DOLFINX_SERIES}.*" gmsh
-  - or, with conda,
-      conda install -c conda-forge "fenics-dolfinx={DOLFINX_SERIES}" "petsc=*=real*" python-gmsh"""
+      pip install "dolfinx-solver-real=={DOLFINX_SERIES}.*" gmsh"""
 
 
 class RequirementError(CutShapeError, ImportError):

@@ -6,7 +6,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from functools import cache
 from types import CodeType, TracebackType
 from typing import Any
@@ -15,7 +15,6 @@ from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import NDArray
-from threadpoolctl import ThreadpoolController
 
 from cutshape.errors import CutShapeError
 
@@ -78,16 +77,6 @@ def exchange(comm: MPI.Comm, rows: NDArray[Any], counts: NDArray[Any]) -> NDArra
         [np.ascontiguousarray(rows), np.asarray(counts) * width], [received, incoming * width]
     )
     return received
-
-
-@contextmanager
-def one_thread(comm: MPI.Comm) -> Iterator[None]:
-    """Keep BLAS threads from fighting other ranks for their cores."""
-    with _pools().limit(limits=1) if comm.size > 1 else nullcontext():
-        yield
-
-
-_pools = cache(ThreadpoolController)
 
 
 def has_peers() -> bool:

@@ -1,23 +1,24 @@
 # From the top of the repository:
 #
 #     docker build -f docker/Dockerfile -t cutshape .
-#
-# The DOLFINx wheels are for x86-64. On another processor, add --platform linux/amd64.
 FROM debian:13-slim
 
-# FFCx compiles forms at run time, so the compiler and Python's headers stay. The rest is for Gmsh.
 RUN apt-get update \
-    && DEBIAN_FRONTEND=noninteractive apt-get install --yes --no-install-recommends \
-        ca-certificates gcc libc6-dev python3 python3-dev python3-venv \
-        libfontconfig1 libgl1 libglu1-mesa libgomp1 libx11-6 libxcursor1 libxext6 libxfixes3 \
-        libxft2 libxinerama1 libxrender1 \
+    && DEBIAN_FRONTEND=noninteractive apt-get install --yes --no-install-recommends ca-certificates \
     && rm -rf /var/lib/apt/lists/*
+COPY --from=mambaorg/micromamba:2.9.0 /bin/micromamba /usr/local/bin/
 
-COPY pyproject.toml constraints.txt README.md LICENSE /opt/cutshape/source/
+# The environment has a compiler of its own, for the forms that FFCx compiles at run time.
+COPY environment.yml scripts/as_venv.py /opt/cutshape/source/
+RUN micromamba create --yes --quiet --root-prefix /tmp/mamba --prefix /opt/cutshape/venv \
+        --file /opt/cutshape/source/environment.yml \
+    && /opt/cutshape/venv/bin/python /opt/cutshape/source/as_venv.py \
+    && rm -rf /tmp/mamba /root/.cache
+
+COPY pyproject.toml README.md LICENSE /opt/cutshape/source/
 COPY cutshape /opt/cutshape/source/cutshape/
-RUN python3 -m venv /opt/cutshape/venv \
-    && cd /opt/cutshape/source \
-    && /opt/cutshape/venv/bin/pip install --no-cache-dir --constraint constraints.txt ".[wheels]" \
+RUN cd /opt/cutshape/source \
+    && /opt/cutshape/venv/bin/pip install --no-cache-dir --no-index --no-build-isolation . \
     && rm -rf build cutshape.egg-info
 
 COPY demos /opt/cutshape/demos/

@@ -4,16 +4,20 @@
 #
 #     sudo scripts/check-container.sh [MIRROR]
 #
-# MIRROR, or $DEBIAN_MIRROR, replaces debootstrap's default. PIP_INDEX_URL and the certificate
-# bundle PIP_CERT reach the RUN steps if they are set. The tree takes 2 GB under $TMPDIR.
+# MIRROR, or $DEBIAN_MIRROR, replaces debootstrap's default. The host's micromamba stands for that of
+# the micromamba image. The certificate bundle SSL_CERT_FILE reaches the RUN steps if it is set. If
+# Apptainer is on the PATH, it runs the manual's one-node job in the tree too. This takes 7 GB under
+# $TMPDIR.
 set -euo pipefail
 script=$(realpath "$0")
 cd "$(dirname "$script")/.."
 source scripts/common.sh
+source scripts/wheel.sh
 
 if [ "${1:-}" != --inside ]; then
     [ "$(id -u)" -eq 0 ] || die "debootstrap and chroot need root."
     command -v debootstrap >/dev/null || require "debootstrap is missing." debootstrap
+    command -v micromamba >/dev/null || die "micromamba is missing."
     mirror=${1:-${DEBIAN_MIRROR:-}}
     scratch=$(mktemp -d)
     trap 'rm -rf --one-file-system "$scratch"' EXIT
@@ -28,7 +32,7 @@ context=$2/context tree=$2/tree mirror=$3
 user=root
 folder=/
 variables=(PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin)
-pip_settings=(${PIP_INDEX_URL:+"PIP_INDEX_URL=$PIP_INDEX_URL"})
+certificates=()
 
 # in_tree [NAME=VALUE...] COMMAND...: with the image's user, folder and variables, and no others.
 in_tree() {
@@ -48,17 +52,22 @@ do_from() {
     mount -t tmpfs -o size=1g tmpfs "$tree/dev/shm"
     # A container engine supplies this file too. MPICH looks up the host's own name.
     echo "127.0.0.1 localhost $(uname -n)" >"$tree/etc/hosts"
-    if [ -n "${PIP_CERT:-}" ]; then
-        cp "$PIP_CERT" "$tree/run/pip-cert.pem"
-        pip_settings+=(PIP_CERT=/run/pip-cert.pem)
+    if [ -n "${SSL_CERT_FILE:-}" ]; then
+        cp "$SSL_CERT_FILE" "$tree/run/certificates.pem"
+        certificates=(CONDA_SSL_VERIFY=/run/certificates.pem)
     fi
 }
 
 # As in Docker, a folder's contents are copied, not the folder.
 do_copy() {
     local source target=$tree${*: -1}
-    [[ $1 != --* && ${*: -1} == /*/ ]] || die "COPY must be: COPY SOURCE... /FOLDER/"
+    [[ ${*: -1} == /*/ ]] || die "COPY must be: COPY SOURCE... /FOLDER/"
     mkdir -p "$target"
+    if [[ $1 == --* ]]; then
+        [[ $* == --from=mambaorg/micromamba:*" /bin/micromamba "* ]] || die "cannot COPY $*"
+        cp -L "$(command -v micromamba)" "$target"
+        return
+    fi
     for source in "${@:1:$#-1}"; do
         [ ! -d "$context/$source" ] || source=$source/.
         cp -R "$context/$source" "$target"
@@ -78,7 +87,7 @@ while read instruction arguments <&3; do
     read -ra words <<<"$arguments"
     case $instruction in
         FROM) do_from "$arguments" ;;
-        RUN) in_tree "${pip_settings[@]}" sh -c "$arguments" ;;
+        RUN) in_tree "${certificates[@]}" sh -c "$arguments" ;;
         COPY) do_copy "${words[@]}" ;;
         ENV) do_env "$arguments" ;;
         USER) user=$arguments ;;
@@ -88,10 +97,26 @@ while read instruction arguments <&3; do
     esac
 done 3< <(grep -vE '^\s*(#|$)' "$context/docker/Dockerfile")
 
+small=(--size 0.1 --max-iterations 2 --output wheel)
+
 echo "=== The job, as $user"
 [ "$(in_tree id -u)" -ne 0 ] || die "the image runs as root."
-in_tree RANKS=2 timeout --foreground 900 wheel-job.sh --size 0.1 --max-iterations 2 --output wheel
-for file in history.csv design.png history.png; do
-    [ -s "$tree$folder/wheel/$file" ] || die "the job left no $file."
-done
+in_tree RANKS=2 timeout --foreground 900 wheel-job.sh "${small[@]}"
+check_results "$tree$folder/wheel"
 echo "The Dockerfile's steps and the job work."
+
+if ! command -v apptainer >/dev/null; then
+    echo "Apptainer is not on the PATH, and was not tried."
+    exit
+fi
+echo "=== The one-node job, with Apptainer"
+umount "$tree"/{proc,sys,dev/shm}
+mkdir -p "$2/job" "$tree/.singularity.d/env"
+# As Apptainer does with the ENV of an image that it converts.
+printf 'export %q\n' "${variables[@]}" >"$tree/.singularity.d/env/10-docker2singularity.sh"
+cd "$2/job"
+apptainer --quiet build --mksquashfs-args "-comp lz4" cutshape.sif "$tree"
+timeout --foreground 900 apptainer exec --cleanenv --home "$PWD" cutshape.sif \
+    mpiexec -n 2 python /opt/cutshape/demos/wheel.py "${small[@]}" </dev/null
+check_results wheel
+echo "The job works with Apptainer."

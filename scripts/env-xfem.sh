@@ -4,6 +4,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 source scripts/common.sh
+source scripts/wheel.sh
 
 requirement="xfem==2.1.2608"
 stamp="$requirement $(pwd -P)"

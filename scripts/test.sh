@@ -3,19 +3,20 @@
 # argument "long", it runs those with that mark, and otherwise the rest.
 #
 # TEST_TIMEOUT and STAGE_TIMEOUT are the seconds after which one test, or one of the three stages,
-# counts as hung.
+# counts as hung. VENV is the absolute path of another environment to test.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 source scripts/common.sh
 
-require "the tests use Gmsh, which lacks system libraries." "$(missing_for_gmsh .venv/bin/python)"
+venv=${VENV:-$PWD/.venv}
+"$venv/bin/python" -c 'import gmsh' || die "the tests use Gmsh, which does not load."
 
 chosen=${1:-not long}
-cores=$(env -u OMP_NUM_THREADS nproc)
+cores=$(env -u OMP_NUM_THREADS nproc 2>/dev/null || getconf _NPROCESSORS_ONLN)
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 
-export PATH="$PWD/.venv/bin:$PATH"
+export PATH="$venv/bin:$PATH"
 export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 # A waiting MPICH rank sleeps now and then, which helps when there are more ranks than cores.
 export MPIR_CVAR_CH4_PROGRESS_THROTTLE=${MPIR_CVAR_CH4_PROGRESS_THROTTLE:-1}
@@ -30,6 +31,7 @@ export JAX_COMPILATION_CACHE_DIR=$scratch/jax JAX_PERSISTENT_CACHE_MIN_COMPILE_T
 
 options=(-q -o "faulthandler_timeout=${TEST_TIMEOUT:-420}" -o faulthandler_exit_on_timeout=true)
 limit=(timeout --foreground --verbose --kill-after=10 "${STAGE_TIMEOUT:-1800}")
+command -v timeout >/dev/null || limit=(env)  # macOS has none
 
 in_serial() {
     "${limit[@]}" python -m pytest "${options[@]}" --durations=5 -m "$chosen" \

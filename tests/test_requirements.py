@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -108,11 +107,3 @@ def test_importing_cutshape_runs_the_check():
     assert result.returncode != 0
     assert "DOLFINx is not installed" in result.stderr
     assert "cutshape[wheels]" in result.stderr
-
-
-def test_dolfinx_may_be_imported_first_after_make_env():
-    if not Path(sys.prefix, "cutshape-location").exists():
-        pytest.skip("this environment is not that of `make env`")
-    code = "from dolfinx import fem; import cutshape"
-    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert result.returncode == 0, f"{result.stderr}\nRun `make env` again."

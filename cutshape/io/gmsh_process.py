@@ -82,9 +82,9 @@ def _started() -> Any:
         import gmsh
     except (ImportError, OSError) as error:
         raise InputError(
-            f"Gmsh could not be loaded ({error}). Run `pip install gmsh`. It needs these system "
-            "libraries (Debian and Ubuntu names): libgl1 libglu1-mesa libxcursor1 libxft2 "
-            "libxinerama1 libgomp1."
+            f"Gmsh could not be loaded ({error}). Under conda, install python-gmsh. Otherwise run "
+            "`pip install gmsh`, which needs these system libraries (Debian and Ubuntu names): "
+            "libgl1 libglu1-mesa libxcursor1 libxft2 libxinerama1 libgomp1."
         ) from None
     gmsh.initialize(readConfigFiles=False)
     gmsh.option.setNumber("General.Terminal", 0)

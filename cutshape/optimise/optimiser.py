@@ -38,9 +38,9 @@ from cutshape.optimise.position import Position
 from cutshape.optimise.refusals import check_dependence, listed_rules
 from cutshape.optimise.sizes import Sizes
 from cutshape.optimise.stages import Stages
-from cutshape.parallel import one_thread
 from cutshape.shaping.stacked import shaping_of
 from cutshape.solve.solver import tolerance_of
+from cutshape.threads import one_thread
 
 _TOLERANCE = 1e-7
 """Of iterative solves within a run."""
@@ -272,7 +272,7 @@ class Optimiser:
         self._model.design.read()
         start = self._model.values.copy()
         try:
-            with one_thread(self._model.comm), tolerance_of(_TOLERANCE), timing.timed("other"):
+            with one_thread(), tolerance_of(_TOLERANCE), timing.timed("other"):
                 yield
         except BaseException:
             self._model.set(start if self._position is None else self._position.design)
