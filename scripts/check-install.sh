@@ -1,8 +1,9 @@
 #!/usr/bin/env bash
 # Installs the last commit as a user would, into new environments outside the checkout, and runs a
-# small optimisation in each: into a conda environment, and with the DOLFINx wheel, from Git and from
-# a wheel of cutshape. No constraints apply, so this also tries the newest releases of the
-# dependencies. DOLFINX_BUILD=conda or wheel checks that route alone.
+# small optimisation in each. That is with pip into a conda environment; with pip and the DOLFINx
+# wheel, from Git and from a wheel of cutshape; and with `make env` on both routes. No constraints
+# apply to pip, so this also tries the newest releases of the dependencies. DOLFINX_BUILD=conda or
+# wheel checks that route alone.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 source scripts/common.sh
@@ -24,8 +25,10 @@ fi
 
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
-git archive --prefix=source/ HEAD | tar -x -C "$scratch"
+git archive HEAD >"$scratch/source.tar"
 cd "$scratch"
+mkdir source
+tar -x -C source -f source.tar
 cp source/demos/cantilever.py .
 unset PYTHONPATH
 
@@ -88,7 +91,32 @@ check_wheel() {
     check_environment from-wheel
 }
 
+# check_make BUILD
+check_make() (
+    echo "=== With make and the $1 route, in a path with spaces, after an interruption"
+    mkdir "a clone"
+    tar -x -C "a clone" -f source.tar
+    cd "a clone"
+    export DOLFINX_BUILD=$1
+    [ "$1" = wheel ] || unset PYTHON
+    set -m  # a process group of its own, to kill whole
+    make env </dev/null &
+    until [ -e .venv/bin/python ]; do
+        kill -0 $! || die "make env failed."
+        sleep 0.1
+    done
+    kill -KILL -- -$!
+    wait $! 2>/dev/null || true
+    set +m
+    make env
+    XDG_CACHE_HOME=$PWD/cache .venv/bin/mpiexec -n 2 .venv/bin/python demos/cantilever.py \
+        --max-iterations 3 --output output </dev/null
+    check_results output
+    rm -rf "$PWD"
+)
+
 for build in $builds; do
     "check_$build"
+    check_make "$build"
 done
 echo "Every installation works."

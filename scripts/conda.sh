@@ -1,6 +1,7 @@
 # shellcheck shell=bash
 # The conda route: finding a package manager, and using it. Source common.sh first.
 
+# shellcheck disable=SC2034
 MANAGERS="micromamba, mamba or conda"
 
 # Prints the package manager, or fails. One that is a shell function names its program in a variable.

@@ -20,6 +20,11 @@ export PATH="$venv/bin:$PATH"
 export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 # A waiting MPICH rank sleeps now and then, which helps when there are more ranks than cores.
 export MPIR_CVAR_CH4_PROGRESS_THROTTLE=${MPIR_CVAR_CH4_PROGRESS_THROTTLE:-1}
+# Open MPI refuses more ranks than cores, and root, unless told. Jobs that run side by side must not
+# all be bound to the first cores.
+export PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
+export PRTE_MCA_hwloc_default_binding_policy=none
+export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
 
 # A process that finds another compiling the same form gives up after 10 s by default.
 export XDG_CONFIG_HOME=$scratch/config
