@@ -61,7 +61,7 @@ def add_activation() -> None:
     context = SimpleNamespace(
         env_dir=str(PREFIX),
         env_name=PREFIX.name,
-        prompt=f"({PREFIX.name}) " if sys.version_info < (3, 13) else PREFIX.name,
+        prompt=PREFIX.name,
         bin_name=tools.name,
         bin_path=str(tools),
         env_exe=sys.executable,
