@@ -19,12 +19,16 @@ find_manager() {
 # conda_create MANAGER FOLDER FILE: makes an environment from conda-forge alone. The packages are
 # named one by one, because with a file `conda` also asks the channels of the user's settings.
 conda_create() {
-    local spec specs=()
+    local log spec specs=()
     while read -r spec; do
         specs+=("$spec")
     done < <(sed -n '/^dependencies:/,$s/^ *- *\([^ #]*\).*/\1/p' "$3")
-    "$1" create --yes --quiet --prefix "$2" --override-channels --channel conda-forge \
-        "${specs[@]}" </dev/null >/dev/null
+    # Quiet, some managers would not say why they fail.
+    if ! log=$("$1" create --yes --prefix "$2" --override-channels --channel conda-forge \
+        "${specs[@]}" </dev/null 2>&1); then
+        tail -n 40 <<<"$log" >&2
+        return 1
+    fi
 }
 
 # conda_constraints ENVIRONMENT: prints pip's constraints. They hold what conda has installed.

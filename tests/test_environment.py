@@ -30,10 +30,10 @@ def test_the_conda_environment_is_of_conda_forge_and_for_cpus():
 
 
 def test_make_asks_for_the_packages_of_the_file():
-    script = (
-        "source scripts/conda.sh; list() { printf '%s\\n' \"$@\" >&2; }; conda_create list x $0"
-    )
-    run = subprocess.run(["bash", "-c", script, "environment.yml"], cwd=ROOT, capture_output=True)
+    manager = "fail() { printf '%s\\n' \"$@\"; false; }"
+    script = f"source scripts/conda.sh; {manager}; conda_create fail folder environment.yml"
+    run = subprocess.run(["bash", "-c", script], cwd=ROOT, capture_output=True)
+    assert run.returncode == 1
     arguments = run.stderr.decode().splitlines()
     assert arguments[arguments.index("conda-forge") + 1 :] == RECIPE["dependencies"]
 
