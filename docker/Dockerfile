@@ -10,7 +10,7 @@ COPY --from=mambaorg/micromamba:2.9.0 /bin/micromamba /usr/local/bin/
 
 # The environment has a compiler of its own, for the forms that FFCx compiles at run time.
 COPY environment.yml scripts/as_venv.py /opt/cutshape/source/
-RUN micromamba create --yes --quiet --root-prefix /tmp/mamba --prefix /opt/cutshape/venv \
+RUN micromamba create --yes --root-prefix /tmp/mamba --prefix /opt/cutshape/venv \
         --file /opt/cutshape/source/environment.yml \
     && /opt/cutshape/venv/bin/python /opt/cutshape/source/as_venv.py \
     && rm -rf /tmp/mamba /root/.cache

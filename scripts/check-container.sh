@@ -54,7 +54,7 @@ do_from() {
     echo "127.0.0.1 localhost $(uname -n)" >"$tree/etc/hosts"
     if [ -n "${SSL_CERT_FILE:-}" ]; then
         cp "$SSL_CERT_FILE" "$tree/run/certificates.pem"
-        certificates=(CONDA_SSL_VERIFY=/run/certificates.pem)
+        certificates=(MAMBA_SSL_VERIFY=/run/certificates.pem)
     fi
 }
 

@@ -50,7 +50,8 @@ other_packages() {
 
 check_conda() {
     echo "=== Into a conda environment"
-    "$manager" env create --yes --quiet --prefix "$scratch/in-conda" --file source/environment.yml
+    "$manager" env create --yes --prefix "$scratch/in-conda" --file source/environment.yml \
+        >create.log 2>&1 || die "$(tail -n 40 create.log)"
     if compgen -G "in-conda/conda-meta/*cuda*"; then
         die "environment.yml brought in the CUDA packages above."
     fi
