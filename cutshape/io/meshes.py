@@ -32,7 +32,7 @@ from cutshape.io.simplices import Entities, Simplices, to_simplices
 from cutshape.io.stl_solid import read_stl
 from cutshape.io.tags import tags_of
 from cutshape.io.xdmf import read_xdmf
-from cutshape.parallel import together
+from cutshape.parallel import anywhere, together
 
 _READERS = {".xdmf": read_xdmf, ".xmf": read_xdmf, ".inp": read_inp}
 _READERS |= dict.fromkeys(SUFFIXES, read_nastran)
@@ -94,7 +94,7 @@ def read_mesh(
     points, entities, groups, notes, twins = whole or part
     dim = points.shape[1]
     element = basix.ufl.element("Lagrange", ("triangle", "tetrahedron")[dim - 2], 1, shape=(dim,))
-    partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
+    partitioner = mesh.create_cell_partitioner(_partition, mesh.GhostMode.shared_facet, 2)
     msh = mesh.create_mesh(
         comm,
         entities[dim].vertices,
@@ -110,6 +110,17 @@ def read_mesh(
     for note in notes + ([] if meeting is None else [unjoined(meeting)]):
         warnings.warn(f"Check {what}. {note}", stacklevel=2)
     return mesh_data(msh, tags, groups, comm.bcast(units))
+
+
+def _partition(comm: MPI.Comm, parts: int, cells: Any, ghosts: bool) -> Any:
+    """The ranks of each cell, from DOLFINx's partitioner unless no two cells share a facet.
+
+    ParMETIS fails on such a graph, on one rank alone.
+    """
+    if anywhere(comm, len(cells.array)):
+        return graph.partitioner()(comm, parts, cells, ghosts)
+    owners = np.arange(cells.num_nodes, dtype=np.int32) % parts
+    return graph.adjacencylist(owners)._cpp_object
 
 
 def _length(size: Any) -> float | None:
