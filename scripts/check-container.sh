@@ -23,7 +23,7 @@ if [ "${1:-}" != --inside ]; then
     trap 'rm -rf --one-file-system "$scratch"' EXIT
     git archive --prefix=context/ HEAD | tar -x -C "$scratch"
     # Every mount and process in these namespaces ends with them.
-    unshare --mount --propagation private --pid --fork --kill-child \
+    unshare --mount-proc --propagation private --pid --fork --kill-child \
         "$script" --inside "$scratch" "$mirror"
     exit
 fi
