@@ -3,6 +3,9 @@ name: cutshape
 channels:
   - conda-forge
   - nodefaults
+variables:
+  # Over UCX, its default, MPICH 5.0 loses messages between hosts. scripts/as_venv.py sets this too.
+  MPIR_CVAR_CH4_NETMOD: ofi
 dependencies:
   - python=3.12
   - fenics-dolfinx=0.11

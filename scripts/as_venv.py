@@ -54,6 +54,14 @@ def escape_the_specs() -> None:
             replace(path, mended)
 
 
+def set_variables() -> None:
+    """Those of environment.yml, which conda sets only at activation."""
+    line = 'import os; os.environ.setdefault("MPIR_CVAR_CH4_NETMOD", "ofi")\n'
+    path = Path(sysconfig.get_path("purelib"), "cutshape-variables.pth")
+    if not path.exists():
+        replace(path, line)
+
+
 def add_activation() -> None:
     tools = PREFIX / "bin"
     if (PREFIX / "pyvenv.cfg").exists():
@@ -75,4 +83,5 @@ if __name__ == "__main__":
         sys.exit(f"{PREFIX} is not a conda environment.")
     name_the_compiler()
     escape_the_specs()
+    set_variables()
     add_activation()

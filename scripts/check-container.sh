@@ -6,7 +6,7 @@
 #
 # MIRROR, or $DEBIAN_MIRROR, replaces debootstrap's default. The host's micromamba stands for that of
 # the micromamba image. The certificate bundle SSL_CERT_FILE reaches the RUN steps if it is set. If
-# Apptainer is on the PATH, it runs the manual's one-node job in the tree too. This takes 7 GB under
+# Apptainer is on the PATH, it runs the manual's one-node job in the tree too. This takes 5 GB under
 # $TMPDIR.
 set -euo pipefail
 script=$(realpath "$0")
@@ -111,12 +111,15 @@ if ! command -v apptainer >/dev/null; then
 fi
 echo "=== The one-node job, with Apptainer"
 umount "$tree"/{proc,sys,dev/shm}
-mkdir -p "$2/job" "$tree/.singularity.d/env"
+mkdir -p "$tree/.singularity.d/env"
 # As Apptainer does with the ENV of an image that it converts.
 printf 'export %q\n' "${variables[@]}" >"$tree/.singularity.d/env/10-docker2singularity.sh"
+# As on a cluster, the user has no privileges, and cannot write to the image.
+chmod 755 "$2"
+install --directory --owner nobody "$2/job"
 cd "$2/job"
-apptainer --quiet build --mksquashfs-args "-comp lz4" cutshape.sif "$tree"
-timeout --foreground 900 apptainer exec --cleanenv --home "$PWD" cutshape.sif \
+HOME=$PWD setpriv --reuid nobody --regid "$(id -g nobody)" --clear-groups \
+    timeout --foreground 900 apptainer exec --cleanenv "$tree" \
     mpiexec -n 2 python /opt/cutshape/demos/wheel.py "${small[@]}" </dev/null
 check_results wheel
 echo "The job works with Apptainer."

@@ -61,7 +61,7 @@ else
 fi
 
 across_hosts() {
-    CUTSHAPE_HOSTS=$scratch timeout 1800 "$script" "$network.1" \
+    CUTSHAPE_HOSTS=$scratch timeout --foreground 1800 "$script" "$network.1" \
         "$(printf '%q ' mpiexec "${launcher[@]}" -n 2 "${demo[@]}" --output "$scratch/two" --resume)" \
         </dev/null
 }

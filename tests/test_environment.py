@@ -1,5 +1,6 @@
 """environment.yml agrees with pyproject.toml, and `make env` leaves what the manual promises."""
 
+import json
 import os
 import subprocess
 import sys
@@ -11,6 +12,7 @@ import yaml
 
 ROOT = Path(__file__).parents[1]
 RECIPE = yaml.safe_load((ROOT / "environment.yml").read_text())
+IS_CONDA = Path(sys.prefix, "conda-meta").exists()
 
 made_by_make = pytest.mark.skipif(
     not Path(sys.prefix, "cutshape-location").exists(), reason="`make env` did not build this"
@@ -48,10 +50,18 @@ square = mesh.create_unit_square(MPI.COMM_WORLD, 1, 1)
 assert abs(fem.assemble_scalar(fem.form(1 * ufl.dx(square))) - 1) < 1e-14
 """
     # The wheel needs the system's compiler, and conda-forge's build has its own.
-    path = str(tmp_path) if Path(sys.prefix, "conda-meta").exists() else os.defpath
+    path = str(tmp_path) if IS_CONDA else os.defpath
     settings = os.environ | {"PATH": path, "XDG_CACHE_HOME": str(tmp_path)}
     run = subprocess.run([sys.executable, "-c", code], env=settings, capture_output=True, text=True)
     assert run.returncode == 0, f"{run.stderr}\nRun `make env` again."
+
+
+@made_by_make
+@pytest.mark.skipif(not IS_CONDA, reason="the wheel needs no variables")
+def test_the_variables_are_set_with_no_activation():
+    code = "import json, os; print(json.dumps(dict(os.environ)))"
+    found = json.loads(subprocess.check_output([sys.executable, "-c", code], env={}))
+    assert RECIPE["variables"].items() <= found.items()
 
 
 @made_by_make

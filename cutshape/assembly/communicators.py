@@ -10,8 +10,11 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from cutshape.errors import CutShapeError
+from cutshape.parallel import anywhere
+
 _PATIENCE = 10.0
-"""The seconds that a rank on which PETSc has failed waits for the others."""
+"""The seconds that a rank waits for what is due at once, before it gives up."""
 
 _lasting: list[MPI.Comm] = []
 
@@ -29,8 +32,31 @@ def lasting(comm: MPI.Comm) -> MPI.Comm:
     for known in _lasting:
         if known.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT):
             return known
-    _lasting.append(comm.Dup())
-    return _lasting[-1]
+    own = comm.Dup()
+    _check_receiving(own)
+    _lasting.append(own)
+    return own
+
+
+def _check_receiving(comm: MPI.Comm) -> None:
+    """Refuse an MPI in which PETSc would wait for ever.
+
+    Over UCX, MPICH 5.0 never completes a receive from any source if the message has already come
+    from another host. In a ring, some rank has such a message.
+    """
+    if comm.size == 1:
+        return
+    sent = comm.Isend(np.ones(1), (comm.rank + 1) % comm.size)
+    comm.Probe((comm.rank - 1) % comm.size)
+    request, start = comm.Irecv(np.zeros(1), MPI.ANY_SOURCE), time.monotonic()
+    while not (received := request.Test()) and time.monotonic() - start < _PATIENCE:
+        time.sleep(0.01)
+    if anywhere(comm, not received):
+        raise CutShapeError(
+            "This MPI loses messages between hosts, so PETSc would hang. MPICH 5.0 does that over "
+            "UCX. Set MPIR_CVAR_CH4_NETMOD=ofi for the job, or use Open MPI."
+        )
+    sent.Wait()
 
 
 @contextmanager
