@@ -70,12 +70,11 @@ echo "=== One host"
 mpiexec -n 2 "${demo[@]}" --output "$scratch/one" </dev/null
 
 echo "=== Two hosts, until the second fails"
-if across_hosts 2>&1 | while IFS= read -r line; do
+across_hosts 2>&1 | while IFS= read -r line; do
     echo "$line"
     [[ $line != "iteration   5 "* ]] || kill_host 2
-done; then
-    die "the job did not fail with its host."
-fi
+done || true
+[ ! -e "$scratch/two/design.png" ] || die "the job did not fail with its host."
 kill_host 1
 [ -s "$scratch/two/checkpoint.cutshape" ] || die "the job left no checkpoint."
 
