@@ -14,7 +14,7 @@ fi
 
 declare -A tried
 mapfile -t candidates < <(candidate_pythons 3.12 3.13 3.14)
-for python in ${PYTHON:+"$PYTHON"} "${candidates[@]}"; do
+for python in ${PYTHON:+"$PYTHON"} "${candidates[@]}" .venv/bin/python; do
     is_fit "$python" || continue
     version=$("$python" --version)
     [ -z "${tried[$version]:-}" ] || continue
