@@ -12,11 +12,10 @@ set -euo pipefail
 script=$(realpath "$0")
 cd "$(dirname "$script")/.."
 source scripts/common.sh
-source scripts/wheel.sh
 
 if [ "${1:-}" != --inside ]; then
     [ "$(id -u)" -eq 0 ] || die "debootstrap and chroot need root."
-    command -v debootstrap >/dev/null || require "debootstrap is missing." debootstrap
+    command -v debootstrap >/dev/null || die "debootstrap is missing. Install Debian's package of it."
     command -v micromamba >/dev/null || die "micromamba is missing."
     mirror=${1:-${DEBIAN_MIRROR:-}}
     scratch=$(mktemp -d)
