@@ -88,9 +88,9 @@ def assemble_matrix(form: ufl.Form, *, entity_maps: EntityMaps = None) -> PETSc.
     test, trial = (argument.ufl_function_space() for argument in form.arguments())
     rows, columns = assemble_rows(compiled, diagonal=test == trial)
     check_finite(test.mesh.comm, rows.data.sum(), "A matrix")
-    width = columns.size_local * rows.blocksize[1]
-    numbers = columns.local_to_global(np.arange(rows.shape[1] // rows.blocksize[1], dtype=np.int32))
-    return to_petsc(test.mesh.comm, rows, numbers, width)
+    numbers = np.append(np.arange(*columns.local_range), columns.ghosts)
+    kept = np.ones(len(rows.indptr) - 1, dtype=bool)
+    return to_petsc(test.mesh.comm, rows, kept, numbers, columns.size_local)
 
 
 def new_vector(space: fem.FunctionSpace) -> la.Vector:

@@ -1,10 +1,12 @@
-"""Compiling forms and expressions, through a cache that no failure can spoil.
+"""Compiling forms, expressions and loops, through a cache that no failure can spoil.
 
 FFCx guards its cache with lock files, which a killed job leaves behind. So each compilation here
 has a new folder to itself, and seals it with a checksum once it is whole. Only sealed folders are
 ever loaded, and nothing writes to them again. Jobs need no lock, and never wait for each other.
 """
 
+import hashlib
+import importlib.util
 import logging
 import shutil
 import sysconfig
@@ -18,6 +20,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+import cffi
 import ffcx
 import numpy as np
 import ufl
@@ -32,10 +35,20 @@ from cutshape.timing import counts, timed
 type Options = dict[str, Any]
 
 _LARGE_MESH = 20_000
+_HARD = (
+    "-O3 -fno-math-errno -fno-signed-zeros -ffinite-math-only "
+    "--param=max-completely-peeled-insns=4000"
+)
+"""Unrolls the loops of low-order elements and drops the products with their tables' zeros.
+
+No sum is reordered, so finite results keep every bit. A NaN still reaches the tensor, which is
+checked outside the kernel. No flag depends on the processor, since hosts may share the cache.
+"""
 _SEAL = "seal"
 _ABANDONED = 24 * 3600
 """After how many seconds a folder without a seal is taken for that of a dead job."""
 _kernels: dict[tuple[str, bool], tuple[Any, Any]] = {}
+_libraries: dict[Path, Any] = {}
 
 
 @timed("compile")
@@ -53,7 +66,7 @@ def compile_form(form: ufl.Form, comm: MPI.Comm, cells: int) -> tuple[Any, Any]:
     key = (form.signature(), large)
     if anywhere(comm, key not in _kernels):
         counts["compiled forms"] += 1
-        _kernels[key] = _in_turn(comm, "a form", form, "-O3" if large else "-O1", build)
+        _kernels[key] = _in_turn(comm, "a form", form, _HARD if large else "-O1", build)
     return _kernels[key]
 
 
@@ -68,10 +81,33 @@ def compile_expression(
     return _in_turn(comm, what, (expression, points), "-O1", build)
 
 
+@timed("compile")
+def compile_library(source: Path, comm: MPI.Comm) -> Any:
+    """The module of a C file with a header. Rank 0 compiles, and the others load it. Collective."""
+    if anywhere(comm, source not in _libraries):
+        header, code = source.with_suffix(".h").read_text(), source.read_text()
+        name = f"libcutshape_{source.stem}"
+
+        def build(options: Options) -> Any:
+            library = options["cache_dir"] / (name + sysconfig.get_config_var("EXT_SUFFIX"))
+            if not library.exists():
+                builder, flags = cffi.FFI(), options["cffi_extra_compile_args"]
+                builder.cdef(header)
+                builder.set_source(name, header + code, extra_compile_args=flags)
+                builder.compile(str(library.parent), target=library.name)
+            spec: Any = importlib.util.spec_from_file_location(name, library)
+            module = importlib.util.module_from_spec(spec)
+            spec.loader.exec_module(module)
+            return module
+
+        _libraries[source] = _in_turn(comm, source.name, header + code, "-O3", build)
+    return _libraries[source]
+
+
 def _in_turn[T](
     comm: MPI.Comm, what: str, source: Any, effort: str, build: Callable[[Options], T]
 ) -> T:
-    options = {"cffi_extra_compile_args": [effort, "-g0"]}
+    options = {"cffi_extra_compile_args": [*effort.split(), "-g0"]}
     for turn in (comm.rank == 0, comm.rank != 0):
         with together(comm, f"Compiling {what}", InputError):
             if turn:
@@ -85,7 +121,11 @@ def _home(source: Any, options: Options) -> Path:
     cache = Path(settings.pop("cache_dir"))
     python = sysconfig.get_config_vars("CFLAGS", "SOABI")
     tag = str([sorted(ffcx.get_options().items()), sorted(settings.items()), python])
-    return cache.absolute() / "cutshape" / str(compute_signature([source], tag))
+    if isinstance(source, str):
+        name = hashlib.sha256((source + tag + cffi.__version__).encode()).hexdigest()
+    else:
+        name = str(compute_signature([source], tag))
+    return cache.absolute() / "cutshape" / name
 
 
 def _cached[T](home: Path, options: Options, build: Callable[[Options], T]) -> T:
@@ -118,8 +158,8 @@ def _cached[T](home: Path, options: Options, build: Callable[[Options], T]) -> T
 
 
 def _checksum(folder: Path) -> bytes:
-    """Of the names of FFCx's files and the contents of its library."""
-    files = sorted(folder.glob("libffcx_*"))
+    """Of the names of a compilation's files and the contents of its library."""
+    files = sorted(folder.glob("lib*"))
     library = b"".join(file.read_bytes() for file in files if file.suffix not in (".c", ".cached"))
     return f"{[file.name for file in files]} {zlib.crc32(library)}".encode()
 

@@ -1,4 +1,4 @@
-"""Matrices by way of DOLFINx's block CSR format, which fills several times faster than PETSc's."""
+"""Matrices by way of block rows, which fill several times faster than PETSc's own."""
 
 from typing import Any
 
@@ -14,7 +14,14 @@ from numpy.typing import NDArray
 
 from cutshape.assembly.communicators import lasting
 from cutshape.assembly.forms import CutForm
+from cutshape.assembly.loops import Loops
+from cutshape.assembly.parts import Part, is_plain, parts_of
+from cutshape.errors import InputError
+from cutshape.parallel import anywhere, exchange
 from cutshape.timing import timed
+
+_TAG = 1302
+"""Of the messages by which a new index map finds its neighbours."""
 
 
 @timed("assemble")
@@ -25,7 +32,52 @@ def assemble_rows(form: CutForm, diagonal: bool = False) -> tuple[scipy.sparse.b
         form: The form.
         diagonal: Make room for the diagonal in every row, touched or not.
     """
-    bound = form.bind()
+    bound, comm = form.bind(), form.mesh.comm
+    if not is_plain(form.ufl):
+        return _through_dolfinx(bound, diagonal)
+    test, trial = (argument.ufl_function_space().dofmap for argument in form.ufl.arguments())
+    loops, parts, block = Loops(comm), parts_of(bound), (test.bs, trial.bs)
+    rows, columns = test.index_map, trial.index_map
+    if comm.size > 1:
+        ghostly = [part.reaching(rows.size_local) for part in parts]
+        theirs = loops.summed(ghostly, form.mesh, (_count(rows), _count(columns)), block)
+        received, columns = _to_owners(comm, theirs, rows, columns)
+        parts.append(received)
+    if diagonal:
+        nodes = np.arange(rows.size_local, dtype=np.int32)[:, None]
+        parts.append(Part(nodes, nodes, np.broadcast_to(np.zeros(block), (len(nodes), *block))))
+    local = loops.summed(parts, form.mesh, (_count(rows), _count(columns)), block)
+    offsets = local.indptr[: rows.size_local + 1]
+    arrays = local.data[: offsets[-1]], local.indices[: offsets[-1]], offsets
+    return scipy.sparse.bsr_array(arrays, (rows.size_local * test.bs, local.shape[1])), columns
+
+
+def _count(nodes: IndexMap) -> int:
+    return int(nodes.size_local + nodes.num_ghosts)
+
+
+def _to_owners(
+    comm: MPI.Comm, local: scipy.sparse.bsr_array, rows: IndexMap, columns: IndexMap
+) -> tuple[Part, IndexMap]:
+    """Send the ghost rows away. Returns the blocks received, and a map that has their columns."""
+    offsets, (height, width) = local.indptr[rows.size_local :], local.blocksize
+    ghost = np.repeat(np.arange(rows.num_ghosts), np.diff(offsets))
+    order = np.argsort(rows.owners[ghost], kind="stable")
+    ghost, sent = ghost[order], offsets[0] + order
+    counts = np.bincount(rows.owners[ghost], minlength=comm.size)
+    places = np.column_stack([rows.ghosts[ghost], columns.local_to_global(local.indices[sent])])
+    row, column = np.array(exchange(comm, places, counts).T, order="C")
+    blocks = exchange(comm, local.data[sent].reshape(-1, height, width), counts)
+    extra = np.unique(column[columns.global_to_local(column) < 0])
+    if anywhere(comm, len(extra)):
+        owners = np.searchsorted(comm.allgather(columns.local_range[1]), extra, "right")
+        owners = np.append(columns.owners, owners).astype(np.int32)
+        columns = IndexMap(comm, columns.size_local, np.append(columns.ghosts, extra), owners, _TAG)
+    row = (row - rows.local_range[0]).astype(np.int32)
+    return Part(row[:, None], columns.global_to_local(column)[:, None], blocks), columns
+
+
+def _through_dolfinx(bound: fem.Form, diagonal: bool) -> tuple[scipy.sparse.bsr_array, IndexMap]:
     pattern = fem.create_sparsity_pattern(bound)
     owned = pattern.index_map(0).size_local
     if diagonal:
@@ -62,34 +114,46 @@ def _through_petsc(
 def to_petsc(
     comm: MPI.Comm,
     rows: scipy.sparse.bsr_array,
+    kept: NDArray[np.bool_],
     numbers: NDArray[Any],
-    width: int,
+    owned: int,
     drop_zeros: bool = False,
 ) -> PETSc.Mat:
-    """An AIJ matrix from each rank's rows. Collective.
+    """An AIJ matrix from each rank's rows. PETSc takes its arrays without a copy. Collective.
 
     Args:
         comm: The ranks.
         rows: This rank's rows, with local columns.
-        numbers: The global number of each local block column.
-        width: How many columns this rank owns.
+        kept: Which block rows the matrix has.
+        numbers: The global number of each local block column, or -1 to leave it out. Those of
+            the owned columns count up.
+        owned: How many of the block columns, which come first, this rank owns.
         drop_zeros: Store no zeros, and so no blocks.
     """
     comm = lasting(comm)
     PETSc.garbage_cleanup(comm)
-    columns = numbers.astype(PETSc.IntType)[rows.indices]
-    shape = (rows.shape[0], comm.allreduce(width))
-    expanded = scipy.sparse.bsr_array((rows.data, columns, rows.indptr), shape).tocsr()
-    if drop_zeros:
-        expanded.eliminate_zeros()
-    if comm.size > 1:
-        expanded.sort_indices()
-    csr = (
-        expanded.indptr.astype(PETSc.IntType),
-        expanded.indices.astype(PETSc.IntType, copy=False),
-        expanded.data,
-    )
-    sizes = ((shape[0], PETSc.DECIDE), (width, PETSc.DECIDE))
-    matrix = PETSc.Mat().createAIJ(sizes, 1 if drop_zeros else rows.blocksize, csr=csr, comm=comm)
-    matrix.assemble()
+    loops, (tall, wide) = Loops(comm), rows.blocksize
+    own = (numbers >= 0) & (np.arange(len(numbers)) < owned)
+    width = int(np.count_nonzero(own)) * wide
+    parts = [loops.expanded(rows, kept, np.where(own, np.cumsum(own) - 1, -1))]
+    if comm.size > 1:  # PETSc keeps the columns of other ranks apart, under their global numbers
+        others = np.where(own | (numbers < 0), -1, np.arange(len(numbers)))
+        local = loops.expanded(rows, kept, others)
+        columns = numbers[local.indices // wide] * wide + local.indices % wide
+        shape = (local.shape[0], comm.allreduce(width))
+        parts.append(scipy.sparse.csr_array((local.data, columns, local.indptr), shape))
+    if anywhere(comm, parts[0].nnz > np.iinfo(PETSc.IntType).max):
+        raise InputError("A matrix has more entries than PETSc can number. Use more ranks.")
+    arrays = []
+    for part in parts:
+        part.sort_indices()
+        if drop_zeros:
+            part.eliminate_zeros()
+        offsets, indices = (np.asarray(a, PETSc.IntType) for a in (part.indptr, part.indices))
+        arrays.append((offsets, indices, part.data))
+    sizes = ((parts[0].shape[0], PETSc.DECIDE), (width, PETSc.DECIDE))
+    csr = arrays[0] if comm.size == 1 else tuple(arrays)
+    matrix = PETSc.Mat().createAIJWithArrays(sizes, csr, comm=comm)
+    if not drop_zeros:
+        matrix.setBlockSizes(tall, wide)
     return matrix

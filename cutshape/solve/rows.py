@@ -11,6 +11,7 @@ from dolfinx import la
 from numpy.typing import NDArray
 
 from cutshape.assembly.assemble import check_finite, prepared
+from cutshape.assembly.loops import Loops
 from cutshape.assembly.matrices import assemble_rows, to_petsc
 from cutshape.geometry.grid import accumulate
 from cutshape.parallel import anywhere, largest, total
@@ -39,13 +40,9 @@ class Block:
             self.rows, columns = assemble_rows(prepared(form), diagonal)
         self._vector, self._comm = la.vector(columns), field.space.mesh.comm
         self._diagonal = diagonal
-        self.sizes = self._magnitudes() @ np.ones(self.rows.shape[1])
+        self.sizes = Loops(self._comm).magnitudes(self.rows)
         check_finite(self._comm, self.sizes, "A matrix")
         self.typical, self.rounding = self._judged(self.sizes)
-
-    def _magnitudes(self) -> scipy.sparse.bsr_array:
-        rows = self.rows
-        return scipy.sparse.bsr_array((np.abs(rows.data), rows.indices, rows.indptr), rows.shape)
 
     def _judged(self, sizes: Array) -> tuple[float, Array]:
         # Off the diagonal, a whole row may be rounding.
@@ -67,7 +64,7 @@ class Block:
         """
         sizes, typical, rounding = self.sizes, self.typical, self.rounding
         if transpose:
-            sizes = self._owned(self._magnitudes().T @ np.ones((self.rows.shape[0], 1)))[:, 0]
+            sizes = self._owned(abs(self.rows).T @ np.ones((self.rows.shape[0], 1)))[:, 0]
             typical, rounding = self._judged(sizes)
             force = self._owned(self.rows.T @ modes.reshape(-1, modes.shape[2]))
         else:
@@ -97,27 +94,27 @@ class Block:
     def reduced(
         self, row_free: NDArray[np.bool_], column_free: NDArray[np.bool_], diagonal: bool
     ) -> PETSc.Mat:
-        """The nodes with a free dof. Their other dofs get a row and a column of the identity."""
-        rows, comm = self.rows, self._comm
+        """The nodes with a free dof. Their other dofs get a row and a column of the identity.
+
+        That is written into `rows`, so this is the last use of a block.
+        """
+        rows, comm, data = self.rows, self._comm, self.rows.data
         active, owned = row_free.any(axis=1), column_free.any(axis=1)
         width = np.count_nonzero(owned)
         numbers = self.columns(np.where(owned, np.cumsum(owned) - 1 + comm.scan(width) - width, -1))
         column_free = self.columns(column_free)
-        row = np.repeat(np.arange(len(active), dtype=np.int32), np.diff(rows.indptr))
-        kept = np.flatnonzero(active[row] & (numbers >= 0)[rows.indices])
-        row, column, data = row[kept], rows.indices[kept], np.take(rows.data, kept, axis=0)
-        partial = np.flatnonzero(~(row_free.all(axis=1)[row] & column_free.all(axis=1)[column]))
-        data[partial] *= row_free[row[partial], :, None] & column_free[column[partial], None, :]
-        if diagonal:
-            own = partial[row[partial] == column[partial]]
-            typical = np.abs(data[own]).max(axis=(1, 2), initial=0.0)
-            typical[typical == 0] = 1
-            data[own] += (typical[:, None] * ~row_free[row[own]])[:, None] * np.eye(
-                len(column_free.T)
-            )
-        offsets = np.append(0, np.cumsum(np.bincount(row, minlength=len(active))[active]))
-        shape = ((len(offsets) - 1) * rows.blocksize[0], rows.shape[1])
-        result = scipy.sparse.bsr_array((data, column, offsets.astype(np.int32)), shape)
+        in_part = active & ~row_free.all(axis=1), (numbers >= 0) & ~column_free.all(axis=1)
+        if any(map(np.any, in_part)):
+            partial = np.repeat(in_part[0], np.diff(rows.indptr)) | in_part[1][rows.indices]
+            partial = np.flatnonzero(partial)
+            row, column = np.searchsorted(rows.indptr, partial, "right") - 1, rows.indices[partial]
+            data[partial] *= row_free[row, :, None] & column_free[column, None, :]
+            if diagonal:
+                own, fixed = partial[row == column], ~row_free[row[row == column]]
+                typical = np.abs(data[own]).max(axis=(1, 2), initial=0.0)
+                typical[typical == 0] = 1
+                data[own] += (typical[:, None] * fixed)[:, None] * np.eye(fixed.shape[1])
         # Components that do not couple, as in a vector Laplacian, leave most of a block empty.
-        apart = diagonal and len(column_free.T) > 1 and not anywhere(comm, data[:, 0, 1:])
-        return to_petsc(comm, result, numbers, width * rows.blocksize[1], drop_zeros=apart)
+        apart = diagonal and data.shape[2] > 1
+        apart = apart and not anywhere(comm, data[::100, 0, 1:].any() or data[:, 0, 1:].any())
+        return to_petsc(comm, rows, active, numbers, len(owned), drop_zeros=apart)

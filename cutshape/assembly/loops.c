@@ -1,0 +1,192 @@
+/* The loops of matrix assembly, which loops.h describes. */
+
+#include <math.h>
+#include <string.h>
+
+typedef void (*Kernel)(double *, const double *, const double *, const double *, const int *,
+                       const uint8_t *, void *);
+
+void invert(const Part *part, int32_t columns, int64_t *starts, int32_t *members) {
+  const int width = part->width;
+  memset(starts, 0, (columns + 2) * sizeof *starts);
+  for (int64_t k = 0; k < part->count * width; k++)
+    starts[part->columns[k] + 2]++;
+  for (int32_t j = 0; j < columns; j++)
+    starts[j + 2] += starts[j + 1];
+  for (int64_t e = 0; e < part->count; e++)
+    for (int k = 0; k < width; k++)
+      members[starts[part->columns[e * width + k] + 1]++] = e;
+}
+
+void connect_rows(const Part *parts, int count, int64_t *const *starts, int32_t *const *members,
+                  int32_t columns, int32_t *restrict last, int64_t *restrict ends,
+                  int32_t *restrict indices) {
+  /* Columns come in order, so a row needs no sorting, and a repeat is always its last entry. */
+  for (int32_t j = 0; j < columns; j++)
+    for (int p = 0; p < count; p++) {
+      const int height = parts[p].height;
+      const int64_t begin = starts[p][j], end = starts[p][j + 1];
+      for (int64_t m = begin; m < end; m++) {
+        if (m > begin && members[p][m] == members[p][m - 1])
+          continue; /* a node that the two cells of a facet share */
+        const int32_t *rows = parts[p].rows + (int64_t)members[p][m] * height;
+        for (int k = 0; k < height; k++) {
+          const int32_t i = rows[k];
+          const int64_t next = ends[i] += last[i] != j;
+          last[i] = j;
+          if (indices)
+            indices[next - 1] = j;
+        }
+      }
+    }
+}
+
+static void tabulate(const Part *part, const Mesh *mesh, int64_t e, double *tensor) {
+  double corners[2 * 3 * mesh->nodes];
+  int local[2] = {0, 0};
+  uint8_t turns[2] = {0, 0};
+  for (int side = 0; side < part->sides; side++) {
+    const int32_t *entity = part->entities + (e * part->sides + side) * part->stride;
+    const int64_t cell = entity[0];
+    for (int k = 0; k < mesh->nodes; k++)
+      memcpy(corners + 3 * (side * mesh->nodes + k),
+             mesh->x + 3 * (int64_t)mesh->cells[cell * mesh->nodes + k], 3 * sizeof(double));
+    if (part->stride > 1)
+      local[side] = entity[1];
+    if (part->permutations)
+      turns[side] = part->permutations[cell * mesh->facets + local[side]];
+  }
+  ((Kernel)part->kernel)(tensor, part->values + e * part->size, part->constants, corners, local,
+                         turns, NULL);
+}
+
+/* Lists the distinct nodes of a tensor, and the place of each node among them. Only the two cells
+   of a facet are searched for repeats; any others just cost time. */
+static inline int distinct(const int32_t *nodes, int count, int sides, int32_t *found, int *which) {
+  const int first = sides == 2 ? count / 2 : count;
+  int size = first;
+  for (int k = 0; k < first; k++)
+    found[k] = nodes[k], which[k] = k;
+  for (int k = first; k < count; k++) {
+    int place = size;
+    for (int j = 0; j < first; j++)
+      place = nodes[j] == nodes[k] ? j : place;
+    found[size] = nodes[k], which[k] = place;
+    size += place == size;
+  }
+  return size;
+}
+
+/* The blocks of some columns in a row, by bisections without branches, four in step. */
+static inline void locate(const Matrix *matrix, int32_t row, const int32_t *columns, int count,
+                          int64_t *places) {
+  const int64_t begin = matrix->offsets[row], length = matrix->offsets[row + 1] - begin;
+  for (int c = 0; c < count; c += 4) {
+    int64_t at[4] = {begin, begin, begin, begin};
+    for (int64_t left = length, half; (half = left >> 1); left -= half)
+      for (int k = 0; k < 4; k++)
+        at[k] += half & -(int64_t)(matrix->indices[at[k] + half] <= columns[c + k]);
+    for (int k = 0; k < 4; k++)
+      places[c + k] = at[k];
+  }
+}
+
+/* Inlined, so that the usual block sizes are constants. */
+static inline __attribute__((always_inline)) void
+add_blocks(const Part *part, const Mesh *mesh, const Matrix *matrix, double *scratch,
+           const int tall, const int wide) {
+  const int height = part->height, width = part->width, strip = tall * width * wide;
+  int32_t rows[height], columns[width + 3];
+  int row_of[height], column_of[width];
+  int64_t places[width + 3];
+  memset(columns, 0, sizeof columns);
+  for (int64_t e = 0; e < part->count; e++) {
+    if (part->kernel) {
+      memset(scratch, 0, sizeof(double) * height * strip);
+      tabulate(part, mesh, e, scratch);
+    } else
+      memcpy(scratch, part->values + e * part->size, sizeof(double) * height * strip);
+    distinct(part->rows + e * height, height, part->sides, rows, row_of);
+    const int count = distinct(part->columns + e * width, width, part->sides, columns, column_of);
+    for (int r = height - 1; r >= 0; r--) {
+      const double *restrict terms = scratch + r * strip;
+      if (part->sides == 2 && row_of[r] < height / 2 && r >= height / 2) {
+        double *restrict twin = scratch + row_of[r] * strip;
+        for (int k = 0; k < strip; k++)
+          twin[k] += terms[k];
+        continue;
+      }
+      locate(matrix, rows[row_of[r]], columns, count, places);
+      for (int c = 0; c < width; c++) {
+        double *restrict block = matrix->blocks + places[column_of[c]] * tall * wide;
+        for (int a = 0; a < tall; a++)
+          for (int b = 0; b < wide; b++)
+            block[a * wide + b] += terms[(a * width + c) * wide + b];
+      }
+    }
+  }
+}
+
+void add(const Part *part, const Mesh *mesh, const Matrix *matrix, double *scratch) {
+  const int square = matrix->tall == matrix->wide ? matrix->tall : 0;
+  if (square == 1)
+    add_blocks(part, mesh, matrix, scratch, 1, 1);
+  else if (square == 2)
+    add_blocks(part, mesh, matrix, scratch, 2, 2);
+  else if (square == 3)
+    add_blocks(part, mesh, matrix, scratch, 3, 3);
+  else
+    add_blocks(part, mesh, matrix, scratch, matrix->tall, matrix->wide);
+}
+
+void magnitudes(const Matrix *matrix, double *restrict sums) {
+  const int tall = matrix->tall, wide = matrix->wide;
+  for (int64_t i = 0; i < matrix->count; i++)
+    for (int a = 0; a < tall; a++) {
+      double sum = 0;
+      for (int64_t k = matrix->offsets[i]; k < matrix->offsets[i + 1]; k++) {
+        double terms = 0;
+        for (int b = 0; b < wide; b++)
+          terms += fabs(matrix->blocks[(k * tall + a) * wide + b]);
+        sum += terms;
+      }
+      sums[i * tall + a] = sum;
+    }
+}
+
+static inline __attribute__((always_inline)) void
+expand_blocks(const Matrix *matrix, const uint8_t *kept, const int32_t *numbers,
+              int64_t *restrict offsets, int32_t *restrict indices, double *restrict values,
+              const int wide) {
+  const int tall = matrix->tall;
+  offsets[0] = 0;
+  for (int64_t i = 0; i < matrix->count; i++) {
+    if (!kept[i])
+      continue;
+    const int64_t begin = matrix->offsets[i], end = matrix->offsets[i + 1];
+    int64_t length = 0, next = offsets[0];
+    for (int64_t k = begin; k < end; k++)
+      length += wide * (numbers[matrix->indices[k]] >= 0);
+    for (int a = 0; a < tall; a++, offsets++)
+      offsets[1] = offsets[0] + length;
+    for (int64_t k = begin; k < end && values && length; k++) {
+      const int32_t number = numbers[matrix->indices[k]];
+      if (number < 0)
+        continue;
+      for (int a = 0; a < tall; a++)
+        for (int b = 0; b < wide; b++) {
+          indices[next + a * length + b] = number * wide + b;
+          values[next + a * length + b] = matrix->blocks[(k * tall + a) * wide + b];
+        }
+      next += wide;
+    }
+  }
+}
+
+void expand(const Matrix *matrix, const uint8_t *kept, const int32_t *numbers, int64_t *offsets,
+            int32_t *indices, double *values) {
+  if (matrix->wide == 3)
+    expand_blocks(matrix, kept, numbers, offsets, indices, values, 3);
+  else
+    expand_blocks(matrix, kept, numbers, offsets, indices, values, matrix->wide);
+}
