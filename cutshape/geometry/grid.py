@@ -88,7 +88,7 @@ class Grid:
     @property
     def points(self) -> NDArray[np.float64]:
         """Vertex coordinates, shape (vertices, dim)."""
-        points: NDArray[np.float64] = self.mesh.geometry.x[self._nodes, : self.dim]
+        points: NDArray[np.float64] = self.mesh.geometry.x[:, : self.dim].take(self._nodes, axis=0)
         return points
 
     @cached_property
@@ -132,7 +132,11 @@ class Grid:
 
     def around(self, marked: NDArray[np.bool_]) -> NDArray[np.bool_]:
         """The marked vertices and their neighbours. Collective."""
-        return marked | (self.summed(self.edges[::-1][marked[self.edges]]) > 0)
+        first, second = self.edges
+        reached = np.append(
+            first.compress(marked.take(second)), second.compress(marked.take(first))
+        )
+        return marked | (self.summed(reached) > 0)
 
     def simplices(self, dim: int) -> NDArray[np.int32]:
         """The vertices of each owned entity of a dimension. Collective."""

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
+from scipy.ndimage import maximum_filter
 from scipy.spatial import KDTree
 
 from cutshape.quadrature.rules import Array
@@ -65,6 +66,28 @@ def distances(points: Array, limits: Array, corners: Array, faces: NDArray[Any])
             visit(todo[rows], corner[:, columns][rows, ranks])
         todo, seen, wanted = todo[lower[:, -1] < best[todo]], wanted, 3 * wanted
     return np.asarray(np.sqrt(best))
+
+
+def within_reach(points: Array, sources: Array, reach: float) -> NDArray[np.intp]:
+    """The rows of the points that may lie within ``reach`` of a source. No other point does.
+
+    The test is by boxes, and costs far less than a search in a tree that finds nothing.
+    """
+    if not len(sources) or not len(points) or not 0 < reach < np.inf:
+        return np.arange(len(points) if len(sources) else 0)
+    sources, dim = np.ascontiguousarray(sources.T), points.shape[1]
+    low, high = sources.min(axis=1) - reach, sources.max(axis=1) + reach
+    sides = np.maximum(reach / 1.99, (high - low) / (8 * len(points)) ** (1 / dim))
+    shape = ((high - low) / sides).astype(np.intp) + 1
+
+    def boxes(places: Array) -> NDArray[np.intp]:
+        steps = np.clip((places - low[:, None]) / sides[:, None], 0, shape[:, None] - 1)
+        return np.ravel_multi_index(tuple(steps.astype(np.intp)), shape)
+
+    held = np.zeros(shape, dtype=bool)
+    held.flat[boxes(sources)] = True
+    held = maximum_filter(held, 2 * (reach / sides * 1.001).astype(int) + 3, mode="constant")
+    return np.flatnonzero(held.take(boxes(np.ascontiguousarray(points.T))))
 
 
 def _squared(points: Array, who: NDArray[Any], shapes: Array, face: NDArray[Any]) -> Array:

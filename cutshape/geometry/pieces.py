@@ -92,19 +92,6 @@ def vertex_pieces(grid: Grid, members: NDArray[np.bool_]) -> Pieces:
     return Pieces(grid.comm, graph, grid.shared)
 
 
-def joining(grid: Grid, members: NDArray[np.bool_], marked: bool) -> NDArray[np.bool_]:
-    """The marked, or the unmarked, vertices whose marked neighbours lie on separate sides.
-
-    There, the marked part of the vertex's link has an Euler characteristic above 1. Collective.
-    """
-    euler, flags = np.zeros(len(members)), members.astype(np.int8)
-    for dim in range(1, grid.dim + 1):
-        simplices = grid.simplices(dim)
-        rows = simplices.compress(sum(flags.take(simplices).T) == dim + marked, axis=0)
-        euler -= (-1) ** dim * grid.summed(rows[members.take(rows) == marked])
-    return np.asarray(euler > 1.5)
-
-
 class Isolated(CutField):
     """1 on the cells where a phase belongs to a piece that touches no anchor, 0 elsewhere.
 

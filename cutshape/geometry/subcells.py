@@ -31,6 +31,14 @@ def subcells(
     return cells[parents], at_corners(state.values, state.grid.points, ends)
 
 
+def interface_of(state: CutState) -> tuple[NDArray[np.intp], NDArray[np.int32]]:
+    """The simplices of the interface: the place of each one's cell in ``state.cut``, and the
+    vertices of the edge that each corner lies on, shape (n, dim, 2)."""
+    vertices = state.grid.cells.take(state.cut, axis=0)
+    rows, local = subdivide(state.negative.take(vertices), interface=True)
+    return rows, vertices.take(local + (vertices.shape[1] * rows)[:, None, None])
+
+
 def subcell_rule(state: CutState, inside: bool, degree: int) -> Quadrature:
     """The paper's rule: a Gauss rule mapped to each sub-simplex and each whole cell."""
     return rule_on(*subcells(state, state.owned(state.active(inside)), inside), degree)

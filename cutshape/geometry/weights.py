@@ -106,7 +106,12 @@ class Weights(CutField):
 
     def pulled(self, back: Array, phi: fem.Function) -> Iterator[tuple[NDArray[Any], Array]]:
         """The gradient of ``sum(back * numbers)`` by a level set: vertices, and their terms."""
-        yield self.vertices(), self.rule.pull(self.support()[2], back)
+        rows = np.flatnonzero(back.any(axis=1))  # a term on loose pieces is zero in most cells
+        if len(rows):
+            cells, local, clipped = self.support()
+            if len(rows) < len(back):
+                cells, local, clipped, back = cells[rows], local[rows], clipped[rows], back[rows]
+            yield self.cut._grid.cells[cells[:, None], local], self.rule.pull(clipped, back)
 
     def store(self, array: Array, weights: Array) -> None:
         """Write the rule's numbers, shape (simplices, size), into an array of this space."""

@@ -10,10 +10,11 @@ from cutshape.errors import InputError
 from cutshape.geometry.grid import Grid
 from cutshape.geometry.nearest import distances
 from cutshape.geometry.state import CutState
+from cutshape.geometry.subcells import interface_of
 from cutshape.levelset.part import check_positive, grid_of, once
 from cutshape.parallel import exchange, largest
 from cutshape.quadrature.rules import Array
-from cutshape.quadrature.subdivision import at_corners, subdivide
+from cutshape.quadrature.subdivision import at_corners
 from cutshape.timing import timed
 
 
@@ -42,9 +43,7 @@ class Redistance:
         grid = grid_of(phi)
         band = once(grid, self, lambda: _Band(grid, self.width))
         state = CutState(grid, phi.x.array)
-        vertices = grid.cells[state.cut]
-        parents, local = subdivide(state.negative[vertices], interface=True)
-        ends = vertices[parents[:, None, None], local].astype(np.int64)
+        ends = interface_of(state)[1].astype(np.int64)
         edges, faces = np.unique(
             ends[..., 0] * len(state.values) + ends[..., 1], return_inverse=True
         )

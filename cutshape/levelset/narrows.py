@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from cutshape.levelset.samples import Cloud, Samples, Surface
+from cutshape.levelset.cloud import Cloud
+from cutshape.levelset.samples import Samples, Surface
 from cutshape.quadrature.rules import Array
 
 type Mask = NDArray[np.bool_]
@@ -105,17 +106,19 @@ def _opposite(cloud: Cloud, p: Array, n: Array, ball: Array, smallest: Array) ->
     """
     dim, todo = p.shape[1], np.arange(len(p))
     opposite, shortest = np.full(len(p), -1), np.full(len(p), np.inf)
+    points, normals = cloud.points.T.copy(), cloud.data[:, :dim].T.copy()
     while len(todo):
         centres = p[todo] - ball[todo, None] * n[todo]
         distances, rows = cloud.nearest(centres, 0.98 * ball[todo], 6)
         touched = np.isfinite(distances[:, 0])
         todo, found = todo[touched], np.isfinite(distances[touched])
         rows = np.where(found, rows[touched], 0)
-        chords, normals = p[todo, None] - cloud.points[rows], cloud.data[rows, :dim]
-        lengths = np.linalg.norm(chords, axis=2)
-        found &= (chords * n[todo, None]).sum(axis=2) > _FACING * lengths
-        found &= (chords * normals).sum(axis=2) < -_FACING * lengths
-        found &= (normals * n[todo, None]).sum(axis=2) < 0
+        chords = p[todo].T[..., None] - points.take(rows, axis=1)
+        own, theirs = n[todo].T[..., None], normals.take(rows, axis=1)
+        lengths = np.sqrt((chords * chords).sum(axis=0))
+        found &= (chords * own).sum(axis=0) > _FACING * lengths
+        found &= (chords * theirs).sum(axis=0) < -_FACING * lengths
+        found &= (theirs * own).sum(axis=0) < 0
         lengths = np.where(found, lengths + 1e-6 * distances[touched], np.inf)
         best = np.arange(len(todo)), lengths.argmin(axis=1)
         closer = lengths[best] < shortest[todo]
@@ -129,11 +132,11 @@ def _imbalance(cloud: Cloud, centres: Array, axes: Array, radii: Array) -> Array
     """The mean normal of the surface that encloses the middle of each member."""
     result, dim = np.zeros(centres.shape), centres.shape[1]
     for pairs in cloud.pairs(centres, radii):
-        normals, (areas, wall) = pairs.data[:, :dim], pairs.data[:, dim:].T
+        normals, (areas, wall) = pairs.data[:dim], pairs.data[dim:]
         # The face of a body that the member joins looks towards the centre, and caps nothing.
-        away = np.clip((pairs.offsets * normals).sum(axis=1) / (pairs.distances + 1e-300), 0, 1)
+        away = np.clip((pairs.offsets * normals).sum(axis=0) / (pairs.distances + 1e-300), 0, 1)
         # Nor does a wall that it ends on.
-        away *= 1 - wall * (1 - (normals * axes[pairs.rows][pairs.ball]).sum(axis=1) ** 2)
-        means = [pairs.mean(axis, areas * away) for axis in normals.T]
-        result[pairs.rows] = np.transpose(means)
+        along = (normals * axes[pairs.rows].T.take(pairs.ball, axis=1)).sum(axis=0)
+        shares = pairs.shares(areas * away * (1 - wall * (1 - along**2)))
+        result[pairs.rows] = np.transpose([pairs.summed(shares * axis) for axis in normals])
     return result

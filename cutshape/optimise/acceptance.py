@@ -69,14 +69,21 @@ class Judge:
         gradients: Of the objective's terms, then of each row.
         per_cell: How much each can change in a cell's motion.
         tension: The weight of the perimeter, which the gradients of the terms include.
+        perimeter: That of the current design.
     """
 
     def __init__(
-        self, model: Model, point: Point, gradients: Array, per_cell: Array, tension: float
+        self,
+        model: Model,
+        point: Point,
+        gradients: Array,
+        per_cell: Array,
+        tension: float,
+        perimeter: float,
     ) -> None:
         self._model, self._point, self._gradients = model, point, gradients
         self._per_cell, self._tension = per_cell, tension
-        self._perimeter = model.perimeter.value()
+        self._perimeter = perimeter
         self.slack = model.slack(per_cell[model.terms :])
         self.feasible = bool(model.holding(point.excess, self.slack).all())
 

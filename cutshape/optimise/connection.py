@@ -1,6 +1,7 @@
 """Keeping the connections that the solve sees the same as those of the shape. All collective."""
 
 from collections.abc import Hashable
+from functools import cached_property
 
 import numpy as np
 from dolfinx import fem
@@ -8,8 +9,9 @@ from numpy.typing import NDArray
 
 from cutshape.assembly.forms import unique
 from cutshape.geometry.grid import Grid
+from cutshape.geometry.links import Links
 from cutshape.geometry.measures import sides_of
-from cutshape.geometry.pieces import Isolated, joining, vertex_pieces
+from cutshape.geometry.pieces import Isolated, vertex_pieces
 from cutshape.geometry.winding import endless
 from cutshape.optimise.model import Model
 from cutshape.parallel import anywhere
@@ -25,20 +27,38 @@ _LEVELS = 12
 """In how many steps the level of a contour rises from there."""
 
 
-def cracks(grid: Grid, values: Array) -> Mask:
-    """The void vertices that touch the solid on separate sides, which their unknowns glue."""
-    return joining(grid, values < 0, marked=False)
+class Cracks:
+    """The void vertices that touch the solid on separate sides, which their unknowns glue.
+
+    Args:
+        grid: The mesh.
+        before: A level set, whose own cracks may stay.
+    """
+
+    def __init__(self, grid: Grid, before: Array) -> None:
+        self._grid, self._before, self._solid = grid, before.copy(), before < 0
+
+    @cached_property
+    def _euler(self) -> Array:
+        return Links(self._grid).euler(self._solid, marked=False)
+
+    def undo(self, values: Array) -> None:
+        """Take back, in place, the changes of side that have made new ones."""
+        grid, flipped = self._grid, (values < 0) != self._solid
+        if not anywhere(grid.comm, flipped):
+            return
+        links, old = Links(grid, flipped), self._euler > 1.5
+        rest = self._euler - links.euler(self._solid, marked=False)
+        while anywhere(grid.comm, new := (rest + links.euler(values < 0, False) > 1.5) & ~old):
+            undone = ((values < 0) != self._solid) & grid.around(new)
+            if not anywhere(grid.comm, undone):
+                return
+            values[undone] = self._before[undone]
 
 
 def undo_cracks(grid: Grid, values: Array, before: Array) -> None:
-    """Take back, in place, the changes of side that have made new `cracks`."""
-    old = cracks(grid, before)
-    while True:
-        flipped = (values < 0) != (before < 0)
-        undone = flipped & grid.around(cracks(grid, values) & ~old)
-        if not anywhere(grid.comm, undone):
-            return
-        values[undone] = before[undone]
+    """Take back, in place, the changes of side that have made new `Cracks`."""
+    Cracks(grid, before).undo(values)
 
 
 def pinholes(model: Model, values: Array) -> Mask:

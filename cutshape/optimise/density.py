@@ -6,9 +6,10 @@ from dolfinx import fem
 from scipy.optimize import brentq
 
 from cutshape.geometry.grid import Grid
+from cutshape.levelset.part import once
 from cutshape.optimise.design import Design
 from cutshape.optimise.model import Model
-from cutshape.parallel import total
+from cutshape.parallel import anywhere, total
 from cutshape.quadrature.rules import Array
 from cutshape.shaping.shaping import Tangent
 from cutshape.solve.operator import Operator
@@ -34,6 +35,7 @@ class Filter:
         self._design, self._kept, self._grid = model.design, model.kept, model.grid
         V = model.design.functions[0].function_space
         self._shaping, self.leak = model.shaping, 0.0
+        self._variables, self._tangent = np.zeros(0), Tangent([])  # of the last call
         u, v, reach = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
         reach.x.array[:] = length
         a = reach**2 * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx(degree=1)
@@ -47,20 +49,24 @@ class Filter:
 
     def __call__(self, variables: Array) -> Array:
         """The filtered field, which obeys the rules of shape."""
-        return self._shaped(variables)[0]
+        kept, field = self._kept, np.clip(self._solve(self._grid.volumes * variables), 0, 1)
+        field, self._tangent = self._shaping.density(
+            np.where(kept.any, kept.solid, field), kept.solid, kept.void, self.leak
+        )
+        self._variables = variables.copy()
+        return field
 
     def transposed(self, variables: Array, gradients: Array) -> Array:
         """From gradients with respect to the field, those with respect to the variables."""
         free = ~self._kept.any
         if self._shaping.shapers:
-            gradients = np.array([*map(self._shaped(variables)[1].transposed, gradients)])
+            moved = self._tangent.leak != self.leak or not np.array_equal(
+                variables, self._variables
+            )
+            if anywhere(self._grid.comm, moved):
+                self(variables)
+            gradients = np.array([*map(self._tangent.transposed, gradients)])
         return np.array([free * self._grid.volumes * self._solve(free * g) for g in gradients])
-
-    def _shaped(self, variables: Array) -> tuple[Array, Tangent]:
-        kept, field = self._kept, np.clip(self._solve(self._grid.volumes * variables), 0, 1)
-        return self._shaping.density(
-            np.where(kept.any, kept.solid, field), kept.solid, kept.void, self.leak
-        )
 
     @timed("filter", nested=False)
     def _solve(self, load: Array) -> Array:
@@ -84,7 +90,9 @@ def _level(grid: Grid, field: Array, volume: float) -> float:
     """Each vertex counts by how far it is inside, so that no cut is needed. Collective."""
     owned = slice(grid.num_vertices)
     cells = grid.cells[: grid.num_cells]
-    rise = grid.summed(cells, np.ptp(field[cells], axis=1)[:, None]) / grid.summed(cells)
+    corners = field.take(cells.T)
+    rises = corners.max(axis=0) - corners.min(axis=0)
+    rise = grid.summed(cells, rises[:, None]) / once(grid, "valence", lambda: grid.summed(cells))
 
     def surplus(level: float) -> float:
         inside = np.clip(0.5 + (field - level) / (rise + 1e-9), 0, 1)

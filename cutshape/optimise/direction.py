@@ -55,9 +55,19 @@ class Direction:
         gradients: Of the objective's terms, then of each row, shape (terms + rows, vertices).
         speeds: Their extensions.
         point: The current design.
+        volume: That of its solid.
+        growth: The gradient of that volume.
     """
 
-    def __init__(self, model: Model, gradients: Array, speeds: Array, point: Point) -> None:
+    def __init__(
+        self,
+        model: Model,
+        gradients: Array,
+        speeds: Array,
+        point: Point,
+        volume: float,
+        growth: Array,
+    ) -> None:
         self._model, self.gradients, self._excess = model, gradients, point.excess
         self._terms, self._rows = point.terms, slice(model.terms, None)
         self._speeds, self._gram = speeds, model.products(gradients, speeds)
@@ -65,7 +75,7 @@ class Direction:
         self.per_cell = sizes[self._rows]
         self._weight = (np.abs(gradients) / sizes[:, None]).sum(axis=0) * model.h
         self._near = self._weight > 0
-        self._volume, self._growth = model.volume.value(), model.volume.gradient()
+        self._volume, self._growth = volume, growth
 
     def restoring(self, excess: Array) -> Array:
         """The shortest shift that takes an excess off each row."""

@@ -8,7 +8,7 @@ import numpy as np
 from cutshape.errors import SolveError
 from cutshape.optimise import amounts
 from cutshape.optimise.acceptance import ADRIFT
-from cutshape.optimise.connection import drop_islands, pinholes, undo_cracks, whole_contour
+from cutshape.optimise.connection import Cracks, drop_islands, pinholes, undo_cracks, whole_contour
 from cutshape.optimise.density import levels_of
 from cutshape.optimise.layout import Layout
 from cutshape.optimise.method import Method
@@ -97,12 +97,12 @@ def _mend(model: Model, sizes: Sizes, method: Method) -> None:
 
 def _meet_volume(model: Model) -> None:
     """Offset each level set to meet the constraints that need no solve."""
-    start = model.values.copy()
+    start, cracks = model.values.copy(), Cracks(model.grid, model.values)
 
     def excess(*offsets: float) -> Array:
         model.set(start + model.design.spread(offsets) * model.h)
         model.kept.clamp(model.values)
-        undo_cracks(model.grid, model.values, start)
+        cracks.undo(model.values)
         return model.excess(np.flatnonzero(model.cheap))
 
     offsets = amounts.offsets(excess, model.equality[model.cheap], len(model.design))

@@ -14,7 +14,8 @@ from cutshape.geometry.grid import Grid
 from cutshape.geometry.level_set import at_vertices
 from cutshape.geometry.regions import Region, regions_in
 from cutshape.geometry.shape import Shape
-from cutshape.levelset.samples import Cloud, Surface
+from cutshape.levelset.cloud import Cloud
+from cutshape.levelset.samples import Surface
 from cutshape.optimise.design import Design
 from cutshape.parallel import anywhere, total
 from cutshape.quadrature.rules import Array

@@ -152,7 +152,7 @@ class Model:
         """The size of the interface, weighted by the local cell size."""
         phi = self.design.functions[0]
         spacing = fem.Function(phi.function_space, vector(phi, self.design.base.spacing))
-        return Total(self.design, [Functional(spacing * cut.dGamma(degree=0)) for cut in self.cuts])
+        return Total(self.design, [Functional(spacing * cut.dGamma) for cut in self.cuts])
 
     def set(self, values: Array) -> None:
         """Put nodal values into phi."""

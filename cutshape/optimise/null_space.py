@@ -102,21 +102,25 @@ class _Search:
         gradients, per_cell = sensitivity.gradients, sensitivity.per_cell
         weights = np.array(state.weights or np.zeros(len(gradients)))
         tangent = model.shaping.tangent(point.phi, model.kept.any)
-        parts = np.array([limits.solid.surface.smoothed(tangent.transposed(g)) for g in gradients])
+        pulled = np.array([*map(tangent.transposed, gradients)])
+        parts = np.array([*map(limits.solid.surface.smoothed, pulled)])
         self._pressure = weights @ parts / np.maximum(np.abs(weights) @ np.abs(parts), 1e-300)
         k, shares = model.terms, _shares(weights, point)
         scale = float(shares @ per_cell[:k])
-        tension = method.smoothing * scale / (model.perimeter.value() or np.inf)
-        gradients[:k] += tension * model.perimeter.gradient()
+        volume, perimeter = model.volume.value(), model.perimeter.value()
+        self._bulk = volume / (perimeter or np.inf)
+        tension = method.smoothing * scale / (perimeter or np.inf)
+        bending = tension * model.perimeter.gradient()
+        gradients[:k] += bending
+        pulled[:k] += tangent.transposed(bending)
         # Weighting by h makes the speed in cells per step the same on coarse and fine cells.
         room = np.where(self._pressure < 0, limits.room[0], limits.room[1])
         free = np.clip(room / (0.1 * model.h), 0, 1)
         free[self._pressure == 0] = 1
         weight = model.h * np.sqrt(sensitivity.mobility) * (0.1 + 0.9 * free)
-        pulled = map(tangent.transposed, gradients)
         speeds = np.array([tangent(weight * method._speed(model, weight * g)) for g in pulled])
-        self._direction = Direction(model, gradients, speeds, point)
-        self._judge = Judge(model, point, gradients, per_cell, tension)
+        self._direction = Direction(model, gradients, speeds, point, volume, sensitivity.growth)
+        self._judge = Judge(model, point, gradients, per_cell, tension, perimeter)
         now = shares @ gradients[:k]
         last = now if state.gradient is None else state.gradient
         self._curvature = float(model.per_cell(now - last)) / state.taken
@@ -124,8 +128,7 @@ class _Search:
 
     def run(self) -> Outcome:
         model, state, longest = self._model, self._state, self._method.step
-        bulk = model.volume.value() / (model.perimeter.value() or np.inf)
-        step = min(state.step, longest, max(FULL_STEP, PACE * bulk))
+        step = min(state.step, longest, max(FULL_STEP, PACE * self._bulk))
         carried = np.zeros_like(model.h) if state.shift is None else _MOMENTUM * state.shift
         proposal = (
             state.next(model, self._limits, self._pressure) if 8 * longest >= FULL_STEP else None

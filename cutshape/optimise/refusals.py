@@ -11,7 +11,7 @@ from cutshape.errors import InputError
 from cutshape.geometry.measures import Selection, selection_of
 from cutshape.geometry.periodic import Periodic
 from cutshape.geometry.weights import Weights
-from cutshape.levelset.samples import Cloud
+from cutshape.levelset.cloud import Cloud
 from cutshape.manufacturing import Rule
 from cutshape.optimise.kept import Kept
 from cutshape.optimise.model import Model

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from cutshape.geometry.grid import Grid
 from cutshape.geometry.pieces import vertex_pieces
-from cutshape.levelset.samples import Cloud
-from cutshape.optimise.connection import undo_cracks
+from cutshape.levelset.cloud import Cloud
+from cutshape.optimise.connection import Cracks
 from cutshape.optimise.method import State
 from cutshape.optimise.model import Model
 from cutshape.optimise.sizes import Limits
@@ -153,7 +153,7 @@ def _hardest(
     model: Model, limits: Limits, pressure: Array, force: Array, share: float
 ) -> Removal | None:
     """The stretches with the most force, among those whose removal would change a sign."""
-    grid = model.grid
+    grid, cracks = model.grid, Cracks(model.grid, limits.values)
     while anywhere(model.comm, force):
         top, pieces = largest(model.comm, force), vertex_pieces(grid, force > 0)
         chosen = pieces.reaching(force >= top - share * (top - _PRESSED))
@@ -161,7 +161,7 @@ def _hardest(
         proposal, values = Removal(limits, chosen, pressure, single), limits.values.copy()
         proposal.apply(values)
         model.kept.clamp(values)
-        undo_cracks(grid, values, limits.values)
+        cracks.undo(values)
         if anywhere(model.comm, (values < 0) != (limits.values < 0)):
             return proposal
         force[chosen], share = 0, 2 * share + 0.1

@@ -29,6 +29,7 @@ class Sensitivity:
         blend: The most of the average to use. A very short step feels the exact gradient.
 
     Attributes:
+        growth: The gradient of the volume.
         gradients: Those given, with the noisy ones replaced by their averages.
         per_cell: How much each functional can change if the interface moves smoothly by a cell.
         mobility: 1 at most vertices, and inversely proportional to the gradients at their
@@ -38,7 +39,8 @@ class Sensitivity:
     def __init__(
         self, model: Model, gradients: Array, extend: Callable[[Array], Array], blend: float
     ) -> None:
-        area = np.abs(model.volume.gradient())
+        self.growth = model.volume.gradient()
+        area = np.abs(self.growth)
         with tolerance_of(1e-3):
             around = np.abs(extend(model.h * area)) + 1e-3
 

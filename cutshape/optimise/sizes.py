@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from cutshape.eigen.problem import EigenProblem
 from cutshape.errors import InputError
 from cutshape.geometry.grid import Grid
-from cutshape.geometry.pieces import joining
+from cutshape.geometry.links import joining
 from cutshape.levelset import samples
 from cutshape.levelset.narrows import Narrows, narrows
 from cutshape.manufacturing import MinGap, MinThickness, Rule
@@ -96,8 +96,8 @@ class Sizes:
     def limits(self, values: Array) -> "Limits":
         """Measure a design."""
         grid, thickness = self.grid, self.asked[0]
-        inner, outer = (samples.Surface(grid, values, inside) for inside in (True, False))
-        resolved = self._cells[0] * inner.h
+        inner = samples.Surface(grid, values, inside=True)
+        outer, resolved = inner.turned(), self._cells[0] * inner.h
         solid = narrows(
             inner,
             np.maximum(resolved, thickness),

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from cutshape.optimise.connection import drop_islands, pockets, undo_cracks
+from cutshape.optimise.connection import Cracks, drop_islands, pockets, undo_cracks
 from cutshape.optimise.direction import Direction, Plan
 from cutshape.optimise.method import Method
 from cutshape.optimise.model import Model, Point
@@ -37,7 +37,8 @@ class Trial:
     def make(self, plan: Plan, removal: Removal | None) -> None:
         """Move, reinitialise, undo what that did to the constraints, and solve."""
         model, method, values = self._model, self._method, self._model.values
-        self._plan, self._before, start = plan, self._start.phi, self._start.phi
+        self._plan, start = plan, self._start.phi
+        self._cracks = Cracks(model.grid, start)
         self._floor, self._ceiling = start - plan.high, start - plan.low
         method._move(model, start, plan.shift)
         self._clamp()
@@ -89,7 +90,7 @@ class Trial:
         self._method._reinitialise(model)
         values[stays] = rough[stays]
         self._floor[~stays], self._ceiling[~stays] = -np.inf, np.inf
-        self._before = values.copy()
+        self._cracks = Cracks(model.grid, values)
         self._clamp()
 
     def _obey(self, most: float, removal: Removal | None) -> None:
@@ -104,7 +105,7 @@ class Trial:
         model.shaping.secure(values, most)
         model.kept.clamp(values)
         # Nothing later may undo that, even where the tip of a printed hole looks like a crack.
-        self._before = values.copy()
+        self._cracks = Cracks(model.grid, values)
         self._floor = np.where(values > balanced, values, np.minimum(self._floor, values))
         self._ceiling = np.where(values < balanced, values, np.maximum(self._ceiling, values))
         if removal is not None:
@@ -152,4 +153,4 @@ class Trial:
         values = self._model.values
         np.clip(values, self._floor, self._ceiling, out=values)
         self._model.kept.clamp(values)
-        undo_cracks(self._model.grid, values, self._before)
+        self._cracks.undo(values)

@@ -51,15 +51,17 @@ def subdivide(
         as pairs of the parent's vertex positions in the sense of `staircases`.
     """
     dim = kept.shape[1] - 1
-    order = np.argsort(~kept, axis=1, kind="stable")
-    count = kept.sum(axis=1)
+    patterns = sum(column * np.uint8(1 << v) for v, column in enumerate(kept.T))
+    count = np.bitwise_count(patterns)
+    every = np.arange(2 << dim)[:, None] >> np.arange(dim + 1) & 1
+    orders = np.argsort(1 - every, axis=1, kind="stable")
     parents = [np.empty(0, dtype=np.intp)]
     corners = [np.empty((0, dim + 1 - interface, 2), dtype=np.intp)]
     for k in range(1, dim + 2):
         found = np.flatnonzero(count == k)
         for path in staircases(dim, k, interface):
             parents.append(found)
-            corners.append(order[found][:, np.array(path)])
+            corners.append(orders[:, np.array(path)].take(np.take(patterns, found), axis=0))
     return np.concatenate(parents), np.concatenate(corners)
 
 
@@ -76,9 +78,9 @@ def at_corners(
     Returns:
         Shape (..., components).
     """
-    first, second = ends[..., 0], ends[..., 1]
+    first, second = ends[..., 0].astype(np.intp), ends[..., 1].astype(np.intp)
     same = first == second
-    a, b = np.where(same, 0.0, values[first]), np.where(same, 1.0, values[second])
-    result: NDArray[np.float64] = (b / (b - a))[..., None] * data[first]
-    result += (a / (a - b))[..., None] * data[second]
+    a, b = np.where(same, 0.0, values.take(first)), np.where(same, 1.0, values.take(second))
+    result: NDArray[np.float64] = (b / (b - a))[..., None] * data.take(first, axis=0)
+    result += (a / (a - b))[..., None] * data.take(second, axis=0)
     return result
