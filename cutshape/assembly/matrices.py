@@ -153,7 +153,21 @@ def to_petsc(
         arrays.append((offsets, indices, part.data))
     sizes = ((parts[0].shape[0], PETSc.DECIDE), (width, PETSc.DECIDE))
     csr = arrays[0] if comm.size == 1 else tuple(arrays)
+    # PETSc numbers the columns of other ranks anew, in place.
+    shared = [
+        arrays[0],
+        *((starts, places.copy(), values) for starts, places, values in arrays[1:]),
+    ]
     matrix = PETSc.Mat().createAIJWithArrays(sizes, csr, comm=comm)
+    matrix.setAttr("arrays", shared)
     if not drop_zeros:
         matrix.setBlockSizes(tall, wide)
     return matrix
+
+
+def arrays_of(matrix: PETSc.Mat) -> list[tuple[NDArray[Any], NDArray[Any], NDArray[np.float64]]]:
+    """The offsets, columns and values of a result of `to_petsc`. The values are PETSc's own.
+
+    The owned columns come first, by local numbers, and then any of other ranks, by global ones.
+    """
+    return list(matrix.getAttr("arrays"))

@@ -25,18 +25,8 @@ MULTIGRID: Options = {
 }
 # Nitsche's penalty ties the unknowns of a cut cell together, which defeats a Jacobi smoother.
 GAUSS_SEIDEL: Options = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
-# Smoothing six rigid modes costs more than the iterations that it saves. Plain aggregates need
-# an exact coarse solve, or a W-cycle.
-PLAIN_AGGREGATES: Options = {
-    "pc_gamg_agg_nsmooths": 0,
-    "pc_gamg_threshold": 0.02,
-    "pc_gamg_coarse_eq_limit": 20_000,
-    "pc_mg_cycle_type": "w",
-    "mg_coarse_pc_type": "cholesky",
-    "mg_coarse_pc_factor_mat_solver_type": "mumps",
-    "mg_coarse_mat_mumps_icntl_14": 200,
-    "mg_coarse_mat_mumps_icntl_24": 1,
-}
+RIGID_BODIES: Options = {"pc_type": "python"}
+"""The multigrid of `multigrid.py`."""
 
 
 def direct(system: System) -> Options:
@@ -51,8 +41,11 @@ def direct(system: System) -> Options:
     return options
 
 
-def iterative(system: System) -> Options | None:
-    """A Krylov method with multigrid, or None if the matrix has no structure that suits it."""
+def iterative(system: System, gamg: bool) -> Options | None:
+    """A Krylov method with multigrid, or None if the matrix has no structure that suits it.
+
+    With ``gamg``, the multigrid is PETSc's even for a solid.
+    """
     fields = range(len(system.blocks))
     options = KRYLOV | {"ksp_max_it": 1000}
     if pressure_of(system) is not None:
@@ -72,9 +65,8 @@ def iterative(system: System) -> Options | None:
         return options | GMRES | {"pc_type": "fieldsplit", "pc_fieldsplit_type": "multiplicative"}
     space = system.unknowns.spaces[0]
     solid = system.matrix.getBlockSize() == space.mesh.geometry.dim == 3 and system.symmetric
-    if solid and space.ufl_element().degree == 1 and PETSc.Sys.hasExternalPackage("mumps"):
-        options |= PLAIN_AGGREGATES
-    return MULTIGRID | options | krylov(system)
+    solid = solid and space.element.interpolation_ident
+    return (RIGID_BODIES if solid and not gamg else MULTIGRID) | options | krylov(system)
 
 
 def krylov(system: System) -> Options:

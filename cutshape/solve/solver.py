@@ -15,6 +15,7 @@ from cutshape.errors import SolveError
 from cutshape.parallel import anywhere, largest
 from cutshape.quadrature.rules import Array
 from cutshape.solve import recipes
+from cutshape.solve.multigrid import Multigrid, misled
 from cutshape.solve.recipes import Options
 from cutshape.solve.system import System, product
 from cutshape.timing import counts, timed
@@ -102,13 +103,15 @@ class Solver:
             if "pc_type" not in self._given and "pc_fieldsplit_schur_fact_type" in self._options:
                 # GMRES needs no spring on a pressure, and one would leave a tiny eigenvalue.
                 self.system.pin({0, 1} - {recipes.pressure_of(self.system)})
-            if "gamg" in self._options.values() and "ksp_atol" not in self._given:
+            # Neither Gauss-Seidel sweeps nor the natural norm depend on the scale of a node.
+            plain = self._own_multigrid and self._options.get("ksp_norm_type") != "natural"
+            if (plain or "gamg" in self._options.values()) and "ksp_atol" not in self._given:
                 self.system.scale_nodes(recipes.elliptic_fields(self.system))
         load = load * self.system.scale
         size = largest(self.system.comm, load)
         result, failure = self._attempt(load, guess, transpose, size)
         chosen = set(_CHOICES) & set(self._given)
-        if "INDEFINITE_PC" in failure and not chosen:
+        if "INDEFINITE_PC" in failure and not chosen and "gamg" in self._options.values():
             # Chebyshev smoothing rests on an estimate of the spectrum, which can fall short.
             self._release()
             self._options = self._options | recipes.GAUSS_SEIDEL | self._given
@@ -131,6 +134,10 @@ class Solver:
             raise SolveError(f"The solve for {name} failed: {failure}.{advice} {remedy}")
         return result * self.system.scale
 
+    @property
+    def _own_multigrid(self) -> bool:
+        return self._options["pc_type"] == "python" and "pc_type" not in self._given
+
     def _choose(self, name: str) -> Options:
         system, given = self.system, self._given
         alone = given.get("ksp_type", "preonly") == "preonly"
@@ -150,7 +157,9 @@ class Solver:
             return recipes.KRYLOV | method | multigrid | given
         small = system.size < self.direct_below[system.unknowns.spaces[0].mesh.topology.dim]
         exact = given["ksp_type"] == "preonly" if "ksp_type" in given else small
-        options = None if exact else recipes.iterative(system)
+        keys = (*given, *PETSc.Options(self._prefix).getAll())
+        tuned = any(key.startswith(("pc_gamg_", "pc_mg_", "mg_")) for key in keys)
+        options = None if exact else recipes.iterative(system, gamg=tuned)
         if options and "ksp_type" in given:
             options = {
                 k: v for k, v in options.items() if k not in ("ksp_norm_type", "ksp_pc_side")
@@ -192,6 +201,9 @@ class Solver:
                     result += first
         except PetscFailure as error:
             return result, f"PETSc reports '{error}'"
+        except BaseException:
+            self._ksps = {}  # an interrupted one keeps its vectors locked
+            raise
         finally:
             b.destroy()
             x.destroy()
@@ -204,6 +216,8 @@ class Solver:
             return result, f"PETSc reports {reason} after {ksp.getIterationNumber()} iterations"
         if anywhere(comm, ~np.isfinite(result)):
             return result, "the solution is not finite"
+        if self._own_multigrid and misled(system, ksp, load, result):
+            return result, "the matrix is not positive definite"
         # Rounding usually hides a zero pivot from the factorisation.
         if exact and largest(comm, times(result) - load) > 1e-3 * size:
             factorised = ksp.getPC().getType() in _FACTORISATIONS
@@ -223,6 +237,8 @@ class Solver:
     def _set_up(self, transpose: bool) -> PETSc.KSP:
         system, kind = self.system, self._options["pc_type"]
         counts["solver set-ups"] += 1
+        if self._own_multigrid:
+            return self._set_up_multigrid()
         matrix = system.matrix
         if system.nested and kind != "fieldsplit":
             matrix = self._keep(matrix.convert("aij", PETSc.Mat()))
@@ -237,11 +253,7 @@ class Solver:
         # The flag of a nest reaches its blocks, so only factorisations are told.
         if system.symmetric and kind in (*_FACTORISATIONS, "icc"):
             matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        ksp = self._keep(PETSc.KSP().create(system.comm))
-        ksp.setOptionsPrefix(self._prefix)
-        ksp.setOperators(matrix)
-        with failing_together(system.comm, "Reading a solver's options"):
-            ksp.setFromOptions()
+        ksp = self._new_ksp(matrix)
         if system.nested and kind == "fieldsplit":
             rows = [self._keep(indices) for indices in matrix.getNestISs()[0]]
             pressure = None if "pc_type" in self._given else recipes.pressure_of(system)
@@ -252,6 +264,24 @@ class Solver:
             ksp.getPC().setFieldSplitIS(*((str(i), indices) for i, indices in enumerate(rows)))
         with failing_together(system.comm, "The set-up of a solver"):
             ksp.setUp()
+        return ksp
+
+    def _set_up_multigrid(self) -> PETSc.KSP:
+        system = self.system
+        points = system.unknowns.fields[0].points[system.nodes[0]]
+        shifts = system.restrict(np.ones(len(system.free))) / system.scale
+        multigrid = Multigrid(system.comm, system.matrix, points, shifts.reshape(-1, 3))
+        matrix = PETSc.Mat().createPython(system.matrix.getSizes(), multigrid, system.comm)
+        ksp = self._new_ksp(self._keep(matrix))
+        ksp.getPC().setPythonContext(multigrid)
+        return ksp
+
+    def _new_ksp(self, matrix: PETSc.Mat) -> PETSc.KSP:
+        ksp = self._keep(PETSc.KSP().create(self.system.comm))
+        ksp.setOptionsPrefix(self._prefix)
+        ksp.setOperators(matrix)
+        with failing_together(self.system.comm, "Reading a solver's options"):
+            ksp.setFromOptions()
         return ksp
 
     def _keep(self, created: Any) -> Any:
