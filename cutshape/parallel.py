@@ -79,6 +79,42 @@ def exchange(comm: MPI.Comm, rows: NDArray[Any], counts: NDArray[Any]) -> NDArra
     return received
 
 
+class Fetch:
+    """Gets rows of arrays that are spread over the ranks, by their global numbers. Collective.
+
+    Args:
+        comm: The ranks, whose rows are numbered one after another.
+        owned: How many rows this rank holds.
+        numbers: The rows that it wants, in any order.
+
+    Attributes:
+        asked: The local rows that the ranks want of this one.
+    """
+
+    def __init__(self, comm: MPI.Comm, owned: int, numbers: NDArray[Any]) -> None:
+        ends = np.cumsum(comm.allgather(owned))
+        ranks = np.searchsorted(ends, numbers, side="right")
+        self._comm, self._order = comm, np.argsort(ranks, kind="stable")
+        self._out = np.bincount(ranks, minlength=comm.size)
+        self._back = np.array(comm.alltoall(self._out.tolist()))
+        self.asked = self.ask(numbers) - (ends[comm.rank] - owned)
+
+    def __call__(self, rows: NDArray[Any]) -> NDArray[Any]:
+        """The wanted rows of an array."""
+        return self.answer(rows[self.asked])
+
+    def ask(self, questions: NDArray[Any]) -> NDArray[Any]:
+        """Send a row to the owner of each wanted one. Returns a row for each of `asked`."""
+        return exchange(self._comm, questions[self._order], self._out)
+
+    def answer(self, answers: NDArray[Any]) -> NDArray[Any]:
+        """The other way."""
+        received = exchange(self._comm, answers, self._back)
+        result = np.empty_like(received)
+        result[self._order] = received
+        return result
+
+
 def has_peers() -> bool:
     """Whether this process is one rank of several in a running job."""
     return MPI.Is_initialized() and not MPI.Is_finalized() and MPI.COMM_WORLD.size > 1

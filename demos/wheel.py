@@ -11,6 +11,7 @@
 #
 #     mpiexec -n 2 python demos/wheel.py --size 0.05
 #
+# `--size 0.03 --refinements 1` ends with cells of the paper's size.
 # With `--cyclic 4`, the design repeats four times around the axis, although the supports do not.
 
 # %%
@@ -28,6 +29,7 @@ from cutshape import manufacturing, physics, shapes
 parser = argparse.ArgumentParser(description="Optimise a wheel.")
 parser.add_argument("--size", type=float, default=0.05, help="of the cells; the paper has 0.015")
 parser.add_argument("--mesh", help="a .msh or .xdmf file of the wheel, in place of meshing it here")
+parser.add_argument("--refinements", type=int, default=0, help="finer meshes to go on with")
 parser.add_argument("--method", choices=["default", "paper"], default="default")
 parser.add_argument("--cyclic", type=int, help="how many times the design repeats around the axis")
 parser.add_argument("--max-iterations", type=int, default=500)
@@ -116,6 +118,7 @@ result = cutshape.Optimiser(
     keep_solid=bore,
     rules=[] if args.cyclic is None else [manufacturing.Cyclic([0, 0, 0], [0, 0, 1], args.cyclic)],
     method=cutshape.AugmentedLagrangian() if args.method == "paper" else cutshape.NullSpace(),
+    refinements=args.refinements,
     max_iterations=args.max_iterations,
     output=args.output,
     resume=args.resume,

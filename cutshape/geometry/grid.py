@@ -39,6 +39,8 @@ class Grid:
 
     periodic: Any = None
     """The `Periodic` of a grid that wraps around."""
+    nesting: Any = None
+    """The `Nesting` of a grid that a run has refined from a coarser one."""
 
     def __init__(self, space: fem.FunctionSpace) -> None:
         self.mesh = space.mesh

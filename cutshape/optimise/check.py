@@ -44,17 +44,18 @@ class Check:
     message: str = field(repr=False)
 
 
-def affordable(model: Model, converged: bool, asked: bool) -> int:
+def affordable(model: Model, spent: float, converged: bool, asked: bool) -> int:
     """How many refinements are cheap beside the run. A converged design gets one if it is small.
 
-    A check that is asked for is as fine as the size of the mesh allows.
+    The run has ``spent`` the cost of so many solves on this mesh. A check that is asked for is as
+    fine as the size of the mesh allows.
     """
     dim = model.grid.dim
     cells = model.design.base.mesh.topology.index_map(dim).size_global
     for refinements in (2, 1):
         growth = 2 ** (dim * refinements)
         solves = (2 if converged else 4) * growth
-        cheap = asked or solves <= model.effort.evaluations or (converged and refinements == 1)
+        cheap = asked or solves <= spent or (converged and refinements == 1)
         if cheap and growth * cells <= _MOST_CELLS[refinements]:
             return refinements
     return int(asked)

@@ -7,15 +7,23 @@ header's ``fields``. The checksum, in 16 hexadecimal digits, is the CRC-32 of th
 the sum of the table's 64-bit words.
 
 If the header has ``level_sets``, a field has a column for each: ``phi``, ``phi/1``, and so on.
+
+Format 2 is for a run that has refined its mesh. The header lists the finer meshes in ``finer``, and
+the table has rows for the vertices of each mesh, whose number is added to their keys. A mesh that
+was refined has its last design in ``phi``, and 1 in ``split`` where edges were halved.
 """
 
 import json
 import os
 import zlib
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
+from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
@@ -28,88 +36,106 @@ from cutshape.levelset.part import once
 from cutshape.optimise.design import Design
 from cutshape.parallel import anywhere, exchange, on_root, together
 from cutshape.quadrature.rules import Array
+from cutshape.rewrite.nesting import Nesting
 
-FORMAT = 1
+type Fields = dict[str, Array]
+
+FORMAT = 2
 FILE_NAME = "checkpoint.cutshape"
 _MAGIC = b"cutshape checkpoint\n"
 
 
-def save(path: Path, grid: Grid, header: dict[str, Any], fields: dict[str, Array]) -> None:
-    """Replace the file in one step, so that a killed job leaves the last whole one. Collective."""
-    table = np.empty(grid.num_vertices, _row(len(fields)))
-    table["key"] = _keys(grid)
-    table["values"] = np.column_stack([values[: len(table)] for values in fields.values()])
-    described = {"format": FORMAT, "mesh": _describe(grid), "fields": list(fields)}
-    line = json.dumps(described | header).encode() + b"\n"
-    checksum = (zlib.crc32(line) + _summed(grid, table)) % 2**64
-    write_in_parts(grid.comm, path, _MAGIC + line + b"%016x\n" % checksum, table)
+def save(path: Path, header: dict[str, Any], meshes: Sequence[tuple[Design, Fields]]) -> None:
+    """Replace the file in one step, so that a killed job leaves the last whole one. Collective.
+
+    Args:
+        path: The file.
+        header: What is the same on every rank.
+        meshes: The design on each mesh, from the first, and fields of all its level sets.
+    """
+    grids = [design.base for design, _ in meshes]
+    each = [
+        {_column(name, k): v for name in fields for k, v in enumerate(design.parts(fields[name]))}
+        for design, fields in meshes
+    ]
+    names = list(dict.fromkeys(name for columns in each[::-1] for name in columns))
+    tables = [np.zeros(grid.num_vertices, _row(len(names))) for grid in grids]
+    for number, (table, grid, columns) in enumerate(zip(tables, grids, each, strict=True)):
+        table["key"] = _keys(grid) + np.uint64(number)
+        for name, values in columns.items():
+            table["values"][:, names.index(name)] = values[: len(table)]
+    (first, *finer), count = map(_describe, grids), len(meshes[0][0])
+    described: dict[str, Any] = {"format": 2 if finer else 1, "mesh": first, "fields": names}
+    described |= ({"finer": finer} if finer else {}) | ({"level_sets": count} if count > 1 else {})
+    line, table = json.dumps(described | header).encode() + b"\n", np.concatenate(tables)
+    comm = grids[0].comm
+    checksum = (zlib.crc32(line) + _summed(comm, table)) % 2**64
+    write_in_parts(comm, path, _MAGIC + line + b"%016x\n" % checksum, table)
 
 
-def load(path: Path, grid: Grid) -> tuple[dict[str, Any], dict[str, Array]]:
-    """The header and the fields of a checkpoint of this mesh. Collective."""
-    comm, doing = grid.comm, f"Reading the checkpoint '{path}'"
-    header, offset, checksum = on_root(comm, doing, lambda: _header(path), InputError)
-    theirs, ours = header["mesh"], _describe(grid)
-    row = _row(len(header["fields"]))
-    start, stop = (theirs["vertices"] * rank // comm.size for rank in (comm.rank, comm.rank + 1))
-    with together(comm, doing, InputError):
-        table = np.fromfile(path, row, stop - start, offset=offset + start * row.itemsize)
-    if _summed(grid, table) != checksum:
-        raise _damaged(path)
+class Saved:
+    """A checkpoint that has been read and checked. Every method is collective.
 
-    foreign = InputError(
-        f"The checkpoint '{path}' is from another mesh: it has {_words(theirs)}, and this mesh "
-        f"has {_words(ours)}. Use the same mesh: the same vertices, joined in the same way."
-    )
-    same_size = all(theirs[key] == ours[key] for key in ("vertices", "cells"))
-    extent = np.ptp(grid.box, axis=0).max()
-    if not same_size or np.shape(theirs["box"]) != grid.box.shape:
-        raise foreign
-    if np.abs(theirs["box"] - grid.box).max() > 1e-9 * extent:
-        raise foreign
+    Attributes:
+        header: Its JSON.
+        meshes: What it says of the user's mesh, and then of each finer one.
+    """
 
-    # Stored rows and requests for them meet on the rank that their key names.
-    def sent(rows: NDArray[Any], keys: NDArray[np.uint64]) -> tuple[NDArray[Any], Any, Any]:
-        ranks = (keys % np.uint64(comm.size)).astype(int)
-        order, counts = np.argsort(ranks, kind="stable"), np.bincount(ranks, minlength=comm.size)
-        return exchange(comm, rows[order], counts), order, counts
+    def __init__(self, path: Path, comm: MPI.Comm) -> None:
+        self._path, self._comm, doing = path, comm, f"Reading the checkpoint '{path}'"
+        self.header, offset, checksum = on_root(comm, doing, lambda: _header(path), InputError)
+        self.meshes, row = _meshes(self.header), _row(len(self.header["fields"]))
+        rows = sum(mesh["vertices"] for mesh in self.meshes)
+        start, stop = (rows * rank // comm.size for rank in (comm.rank, comm.rank + 1))
+        with together(comm, doing, InputError):
+            table = np.fromfile(path, row, stop - start, offset=offset + start * row.itemsize)
+        if _summed(comm, table) != checksum:
+            raise _damaged(path)
+        words = table.view("<u8").reshape(len(table), row.itemsize // 8)
+        stored = self._sent(words, table["key"])[0]
+        self._stored = stored[np.argsort(stored[:, 0])]
 
-    stored = sent(table.view("<u8").reshape(len(table), row.itemsize // 8), table["key"])[0]
-    stored = stored[np.argsort(stored[:, 0])]
-    wanted, order, counts = sent(_keys(grid), _keys(grid))
-    if anywhere(comm, ~np.isin(wanted, stored[:, 0])):
-        raise foreign
-    found = stored[np.searchsorted(stored[:, 0], wanted), 1:].view("<f8")
-    values = exchange(comm, found, np.array(comm.alltoall(counts.tolist())))[np.argsort(order)]
-    return header, {name: grid.shared(values[:, i]) for i, name in enumerate(header["fields"])}
-
-
-def save_design(
-    path: Path, design: Design, header: dict[str, Any], fields: dict[str, Array]
-) -> None:
-    """`save`, for fields of all the level sets of a design."""
-    columns = {
-        _column(name, k): part
-        for name, values in fields.items()
-        for k, part in enumerate(design.parts(values))
-    }
-    count = {"level_sets": len(design)} if len(design) > 1 else {}
-    save(path, design.base, header | count, columns)
-
-
-def load_for(path: Path, design: Design) -> tuple[dict[str, Any], dict[str, Array]]:
-    """The inverse of `save_design`."""
-    header, columns = load(path, design.base)
-    if (count := header.get("level_sets", 1)) != len(design):
-        raise InputError(
-            f"The checkpoint '{path}' is from a run with another number of level sets: {count}, "
-            f"not {len(design)}. To start a new problem from its design, use cutshape.load_design."
+    def columns(self, grid: Grid, number: int) -> Fields:
+        """Each column at the vertices of a grid, which must be the mesh of that number."""
+        comm, theirs, ours = self._comm, self.meshes[number], _describe(grid)
+        foreign = InputError(
+            f"The checkpoint '{self._path}' is from another mesh: it has {_words(theirs)}, and "
+            f"this mesh has {_words(ours)}. Use the same mesh: the same vertices, joined in the "
+            "same way."
         )
-    return header, {
-        name: design.joined([columns[_column(name, k)] for k in range(count)])
-        for name in columns
-        if "/" not in name
-    }
+        if not _same_size(theirs, ours) or np.shape(theirs["box"]) != grid.box.shape:
+            raise foreign
+        if np.abs(theirs["box"] - grid.box).max() > 1e-9 * np.ptp(grid.box, axis=0).max():
+            raise foreign
+        keys, stored = _keys(grid) + np.uint64(number), self._stored
+        wanted, order, counts = self._sent(keys, keys)
+        if anywhere(comm, ~np.isin(wanted, stored[:, 0])):
+            raise foreign
+        found = stored[np.searchsorted(stored[:, 0], wanted), 1:].view("<f8")
+        values = exchange(comm, found, np.array(comm.alltoall(counts.tolist())))[np.argsort(order)]
+        return {name: grid.shared(values[:, i]) for i, name in enumerate(self.header["fields"])}
+
+    def fields(self, design: Design, number: int) -> Fields:
+        """Those that `save` was given for the mesh of that number."""
+        columns = self.columns(design.base, number)
+        if (count := self.header.get("level_sets", 1)) != len(design):
+            raise InputError(
+                f"The checkpoint '{self._path}' is from a run with another number of level sets: "
+                f"{count}, not {len(design)}. To start a new problem from its design, use "
+                "cutshape.load_design."
+            )
+        return {
+            name: design.joined([columns[_column(name, k)] for k in range(count)])
+            for name in columns
+            if "/" not in name
+        }
+
+    def _sent(self, rows: NDArray[Any], keys: NDArray[np.uint64]) -> tuple[NDArray[Any], Any, Any]:
+        """Stored rows and requests for them meet on the rank that their key names."""
+        size = self._comm.size
+        ranks = (keys % np.uint64(size)).astype(int)
+        order, counts = np.argsort(ranks, kind="stable"), np.bincount(ranks, minlength=size)
+        return exchange(self._comm, rows[order], counts), order, counts
 
 
 def _column(field: str, level_set: int) -> str:
@@ -119,22 +145,28 @@ def _column(field: str, level_set: int) -> str:
 def load_design(path: PathLike, mesh: Mesh) -> Any:
     """The level set that a run saved, to analyse or to start a new problem from. Collective.
 
-    A run with several level sets gives a list of them.
+    A run with several level sets gives a list of them. If the run has refined its mesh, the level
+    set is on the last one, which is ``phi.function_space.mesh``.
 
     Args:
         path: The run's output folder, or the checkpoint file in it.
-        mesh: The mesh of that run, on any number of ranks.
+        mesh: The mesh of that run, or a finer one of its own, on any number of ranks.
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"load_design takes a path and then a mesh, not {type(path).__name__}.")
     phi = level_set(mesh, lambda x: 0.0)
     file = Path(path).expanduser()
     file = mesh.comm.bcast(file / FILE_NAME if file.is_dir() else file)
-    header, columns = load(file, Grid.of(phi.function_space))
-    level_sets = [phi, *(level_set(mesh) for _ in range(1, header.get("level_sets", 1)))]
+    saved, space = Saved(file, mesh.comm), phi.function_space
+    sizes = [_same_size(theirs, _describe(Grid.of(space))) for theirs in saved.meshes]
+    columns = saved.columns(Grid.of(space), first := int(np.argmax(sizes)))
+    for number in range(first + 1, len(saved.meshes)):
+        space = Nesting(Grid.of(space), columns["split"] > 0).space
+        columns = saved.columns(Grid.of(space), number)
+    level_sets = [fem.Function(space, name="phi") for _ in range(saved.header.get("level_sets", 1))]
     for k, function in enumerate(level_sets):
         function.x.array[:] = columns[_column("phi", k)]
-    return level_sets if len(level_sets) > 1 else phi
+    return level_sets if len(level_sets) > 1 else level_sets[0]
 
 
 def _header(path: Path) -> tuple[dict[str, Any], int, int]:
@@ -151,7 +183,8 @@ def _header(path: Path) -> tuple[dict[str, Any], int, int]:
                     f"The checkpoint '{path}' has format {header['format']}, which is newer than "
                     f"format {FORMAT} of this cutshape. Upgrade cutshape to open it."
                 )
-            size = header["mesh"]["vertices"] * _row(len(header["fields"])).itemsize
+            rows = sum(mesh["vertices"] for mesh in _meshes(header))
+            size = rows * _row(len(header["fields"])).itemsize
             checksum = (int(file.readline(17), 16) - zlib.crc32(line)) % 2**64
         except InputError:
             raise
@@ -170,8 +203,16 @@ def _row(fields: int) -> np.dtype[Any]:
     return np.dtype([("key", "<u8"), ("values", "<f8", (fields,))])
 
 
-def _summed(grid: Grid, table: NDArray[Any]) -> int:
-    return int(sum(grid.comm.allgather(int(table.view("<u8").sum(dtype=np.uint64)))) % 2**64)
+def _meshes(header: dict[str, Any]) -> list[dict[str, Any]]:
+    return [header["mesh"], *header.get("finer", ())]
+
+
+def _same_size(theirs: dict[str, Any], ours: dict[str, Any]) -> bool:
+    return all(theirs[key] == ours[key] for key in ("vertices", "cells"))
+
+
+def _summed(comm: MPI.Comm, table: NDArray[Any]) -> int:
+    return int(sum(comm.allgather(int(table.view("<u8").sum(dtype=np.uint64)))) % 2**64)
 
 
 def _describe(grid: Grid) -> dict[str, Any]:

@@ -2,10 +2,13 @@
 
 import csv
 import io
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from bisect import bisect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
+from cutshape.errors import InputError
 from cutshape.io.names import as_cell, on_one_line
 from cutshape.optimise.check import Check
 
@@ -24,6 +27,7 @@ class Iteration:
         evaluations: How many designs have been solved for so far, rejected ones included.
         krylov: The Krylov iterations of this iteration's state and adjoint solves.
         stage: ``"layout"``, in which the values are those of a density, or ``"sharp"``.
+        refinements: How many times the mesh has been refined.
     """
 
     iteration: int
@@ -34,11 +38,12 @@ class Iteration:
     evaluations: int
     krylov: int
     stage: str = "sharp"
+    refinements: int = 0
 
 
 @dataclass(frozen=True)
 class Result:
-    """How a run ended. The design itself is in ``phi``.
+    """How a run ended. Its fields are plain data, and `phi` and `final` give the design.
 
     Attributes:
         objective: The objective of the design.
@@ -63,6 +68,39 @@ class Result:
     timings: dict[str, float] = field(repr=False)
     check: Check | None = None
 
+    def _of(self, phi: Any, final: Callable[[Any], Any]) -> "Result":
+        """Join the design to it. That is no field, so `dataclasses.asdict` gives plain data."""
+        vars(self)["_design"] = phi, final
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_design"}
+
+    @property
+    def phi(self) -> Any:
+        """The design on the last mesh: a level set, or a list of them, as the run was given."""
+        return self._live()[0]
+
+    def final(self, item: Any) -> Any:
+        """What a part of the problem has become on the last mesh. Collective.
+
+        With no refinements, that is the very object.
+
+        Args:
+            item: A state or another function of the problem, a UFL expression of those, a
+                `Cut`, a `Phase`, a `Region` or a `Functional`.
+        """
+        return self._live()[1](item)
+
+    def _live(self) -> Any:
+        if "_design" not in vars(self):
+            raise _NoDesignError("A copy of a Result holds no design. Use cutshape.load_design.")
+        return vars(self)["_design"]
+
+
+class _NoDesignError(InputError, AttributeError):
+    """What lists the attributes of an object passes over it."""
+
 
 COLUMNS = ("iteration", "objective", "step", "seconds", "evaluations", "krylov")
 """The columns of the history. Those of the constraints come after the objective."""
@@ -70,31 +108,43 @@ COLUMNS = ("iteration", "objective", "step", "seconds", "evaluations", "krylov")
 
 def stored(history: Sequence[Iteration]) -> dict[str, Any]:
     """The entries of a checkpoint's header that hold the history."""
-    records = [{k: v for k, v in asdict(record).items() if k != "stage"} for record in history]
-    return {"history": records, "layout": sum(record.stage == "layout" for record in history)}
+    keys = ("constraints", *COLUMNS)
+    records = [{k: v for k, v in vars(record).items() if k in keys} for record in history]
+    entries = {"history": records, "layout": sum(record.stage == "layout" for record in history)}
+    return entries | ({"refined": firsts} if (firsts := refined(history)) else {})
 
 
 def restored(header: Mapping[str, Any]) -> list[Iteration]:
     """The inverse of `stored`."""
     return [
-        Iteration(**record, stage="layout" if number < header.get("layout", 0) else "sharp")
+        Iteration(
+            **record,
+            stage="layout" if number < header.get("layout", 0) else "sharp",
+            refinements=bisect(header.get("refined", ()), number),
+        )
         for number, record in enumerate(header["history"])
     ]
 
 
+def refined(history: Sequence[Iteration]) -> list[int]:
+    """The first iteration on each finer mesh."""
+    return [new.iteration for old, new in pairwise(history) if new.refinements > old.refinements]
+
+
 def as_csv(history: Sequence[Iteration], names: Sequence[str]) -> bytes:
-    """The history as a table, with every digit. A run with two stages has a column for that."""
-    text, staged = io.StringIO(), history[0].stage == "layout"
+    """The history as a table, with every digit. Two stages or several meshes add a column."""
+    text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    last = "stage_" if "stage" in names else "stage"
-    titles = [*COLUMNS[:2], *map(as_cell, names), *COLUMNS[2:], *[last] * staged]
+    more = ["stage"] * (history[0].stage == "layout") + ["refinements"] * bool(refined(history))
+    titles = [*COLUMNS[:2], *map(as_cell, names), *COLUMNS[2:]]
+    titles += [title + "_" * (title in names) for title in more]
     # Some spreadsheets also end a cell at these, and would evaluate what follows.
     quoted = any(mark in name for name in names for mark in ";\t\r")
     quoting = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_ALL)
     (quoting if quoted else writer).writerow(titles)
     for record in history:
-        row = [getattr(record, column) for column in COLUMNS]
-        writer.writerow([*row[:2], *record.constraints, *row[2:], *[record.stage] * staged])
+        row = [getattr(record, column) for column in (*COLUMNS, *more)]
+        writer.writerow([*row[:2], *record.constraints, *row[2:]])
     return text.getvalue().encode()
 
 
@@ -110,6 +160,7 @@ def progress(record: Iteration, names: Sequence[str], elapsed: float) -> str:
             f"{record.seconds:5.2f} s/it",
             f"elapsed {minutes // 60}:{minutes % 60:02d}:{seconds:02d}",
             *(["(layout)"] if record.stage == "layout" else []),
+            *([f"(refinement {record.refinements})"] if record.refinements else []),
         ]
     )
 

@@ -20,25 +20,16 @@ from cutshape.manufacturing import Rule
 from cutshape.optimise import check as checks
 from cutshape.optimise.cells import periodic_of
 from cutshape.optimise.constraint import Constraint
-from cutshape.optimise.design import Design, listed_level_sets
-from cutshape.optimise.history import (
-    COLUMNS,
-    Iteration,
-    Result,
-    progress,
-    verdict,
-)
-from cutshape.optimise.kept import Kept
+from cutshape.optimise.design import listed_level_sets
+from cutshape.optimise.history import COLUMNS, Iteration, Result, progress, refined, verdict
 from cutshape.optimise.layout import Layout
+from cutshape.optimise.level import MeshLevel, Task
 from cutshape.optimise.method import Method, Outcome
-from cutshape.optimise.model import Effort, Model
+from cutshape.optimise.model import Model
 from cutshape.optimise.null_space import NullSpace
 from cutshape.optimise.output import Output
 from cutshape.optimise.position import Position
 from cutshape.optimise.refusals import check_dependence, listed_rules
-from cutshape.optimise.sizes import Sizes
-from cutshape.optimise.stages import Stages
-from cutshape.shaping.stacked import shaping_of
 from cutshape.solve.solver import tolerance_of
 from cutshape.threads import one_thread
 
@@ -50,11 +41,13 @@ class Optimiser:
     """Minimise a functional over the level set ``phi``, which holds the design. Collective.
 
     From a solid block, a layout stage first optimises a density. A sharp stage then moves the
-    interface, and the result is checked on a finer mesh.
+    interface, on this mesh and on any ``refinements`` of it, and the result is checked on a finer
+    one.
 
     Call `run`, or iterate to get an `Iteration` for the start and for each step. At each of
     those, ``phi`` and the states hold that design; in the layout stage, ``phi`` holds the contour
     of the density. If an error or an interrupt ends a run, ``phi`` holds the last accepted design.
+    Once the mesh is refined, ``phi`` keeps its last design, and `Result.phi` has the final one.
 
     Args:
         objective: What to minimise.
@@ -69,8 +62,10 @@ class Optimiser:
         method: That of the sharp stage: `NullSpace` (the default) or `AugmentedLagrangian`.
         layout: Whether to begin with the layout stage, which ignores the start. By default it
             runs if the start fills the mesh, kept void aside, and the problem allows it.
+        refinements: On how many finer meshes to go on, each from the converged design of the
+            last. The edges are halved where the problems are solved, and in a band around that.
         check: Whether to check the result. By default, if that is cheap beside the run.
-        max_iterations: The most steps of both stages, counting those before a resume.
+        max_iterations: The most steps of all stages and meshes, counting those before a resume.
         output: A folder for the history, checkpoints, ParaView files and pictures. An earlier
             run's results there are moved into a sub-folder.
         resume: Go on from the checkpoint in ``output``, if there is one.
@@ -88,6 +83,7 @@ class Optimiser:
         rules: Sequence[Rule | Periodic] = (),
         method: Method | None = None,
         layout: bool | None = None,
+        refinements: int = 0,
         check: bool | None = None,
         max_iterations: int = 500,
         output: PathLike | None = None,
@@ -112,24 +108,27 @@ class Optimiser:
         level_sets, given = listed_level_sets(phi), listed_rules(rules)
         functionals = [objective, *(constraint.functional for constraint in listed)]
         periodic = periodic_of(level_sets[0].function_space.mesh, given, functionals)
-        design = Design.of(level_sets, periodic)
         rules = [rule for rule in given if not isinstance(rule, Periodic)]
-        kept, shaping = Kept.of(design, keep_solid, keep_void), shaping_of(design.grid, rules)
-        self._model = model = Model(objective, design, listed, kept, shaping, Effort())
+        task = Task(objective, level_sets, listed, keep_solid, keep_void, periodic)
+        self._first = MeshLevel(task, rules, method, layout, refinements)
+        model = self._first.model
         check_dependence(model)
-        sizes = Sizes(model, rules)
-        if any(sizes.asked) and not method._keeps_sizes:
+        if any(self._first.stages.sizes.asked) and not method._keeps_sizes:
             raise InputError("The paper's recipe keeps no least size. Use NullSpace for that.")
         if len({*COLUMNS, *model.names}) < len(COLUMNS) + len(model.names):
             raise InputError(f"The names of constraints must differ, and be none of {COLUMNS}.")
         self._max_iterations, self._resume = max_iterations, resume
-        self._check, self._verbose = check, verbose
-        self._stages = Stages(model, sizes, method, layout)
-        self._output = None if output is None else Output(output, model)
+        self._check, self._verbose, self._phi = check, verbose, phi
+        self._output = None if output is None else Output(output, model.comm, model.names)
         self._position: Position | None = None
         self._timings: Counter[str] = Counter()
         self._unbilled = 0.0
         self._result: Result | None = None
+
+    @property
+    def _model(self) -> Model:
+        """The problem on the mesh that the run has got to."""
+        return (self._first if self._position is None else self._position.level).model
 
     def run(self) -> Result:
         """Iterate to the end, from wherever a loop over this optimiser has got to."""
@@ -145,32 +144,41 @@ class Optimiser:
             if fresh:
                 yield position.history[0]
         assert self._position is not None
-        position, model = self._position, self._model
-        if self._result is not None and not position.stage.model.changed():
+        position = self._position
+        position.level.check_left_alone()
+        if self._result is not None and not position.changed():
             return
         self._result = None
         while True:
             with self._working():
-                if position.stage.model.changed() and position.solve_again(model.names):
-                    self._tractions = checks.tractions(model)
-                if position.stop.reason or len(position.history) > self._max_iterations:
+                position.level.check_left_alone()
+                if position.changed() and position.solve_again(self._model.names):
+                    self._tractions = checks.tractions(self._model)
+                if len(position.history) > self._max_iterations or self._ended(position):
                     break
                 moved = self._advance(position)
             if moved:
                 yield position.history[-1]
         self._finish(position)
 
+    def _ended(self, position: Position) -> bool:
+        """Whether a stage has stopped, and no finer mesh is left that could help."""
+        if not position.stop.reason or not position.level.left:
+            return bool(position.stop.reason)
+        lost = checks.lost_load(self._model, self._tractions)
+        return bool(lost or checks.unsupported(position.point))
+
     def _begin(self) -> tuple[Position, bool]:
         """Evaluate the start, or load a checkpoint. Also returns whether this is a new run."""
-        output = self._output
+        output, stages = self._output, self._first.stages
         resuming = output is not None and output.resumable() and self._resume
-        self._stages.check()
+        stages.check()
         self._tractions = checks.tractions(self._model)
         if output is not None and resuming:
-            self._position, news = Position.load(self._stages, output)
+            self._position, news = Position.load(self._first, output)
             self._say(*news, f"Resuming after iteration {len(self._position.history) - 1}.")
             return self._position, False
-        stage, point = self._stages.first()
+        stage, point = stages.first()
         if (adrift := point.stranded.max(initial=0)) > checks.UNSUPPORTED:
             warnings.warn(
                 f"In the start, {adrift:.0%} of a load is not joined to any support, and no "
@@ -182,26 +190,32 @@ class Optimiser:
             self._say(f"Moved the results of an earlier run to {moved}")
         if self._resume:
             self._say("There is no checkpoint to resume from, so this is a new run.")
-        self._position = Position(stage, point, stage.design(point), [], Outcome(None))
+        self._position = Position(self._first, stage, point, stage.design(point), [], Outcome(None))
         self._record(self._position, 0.0)
         return self._position, True
 
     def _advance(self, position: Position) -> bool:
-        """Take a step, or go on to the next stage. Returns whether there is a new design."""
-        stage, point = position.stage, position.point
-        outcome = stage.advance(point)
+        """Take a step, or go on to the next stage or mesh. Returns whether the design is new."""
+        level, stage, point = position.level, position.stage, position.point
+        if position.stop.reason:
+            level = level.finer()
+            stage, first = level.stages.continued()
+            self._say(f"Refined the mesh to {level.cells:,} cells.")
+            outcome = Outcome(first)
+        else:
+            outcome = stage.advance(point)
         if isinstance(stage, Layout) and outcome.point is None:
-            stage, first = self._stages.sharpened(stage, point)
+            stage, first = level.stages.sharpened(stage, point)
             outcome = Outcome(first)
         position.stop = replace(outcome, point=None)
         if outcome.point is None:
             stage.model.restore(point)
             stage.evaluate()
             if self._output is not None:
-                position.save(self._stages, self._output)
+                position.save(self._output)
             return False
         position.design = stage.design(outcome.point)
-        position.stage, position.point = stage, outcome.point
+        position.level, position.stage, position.point = level, stage, outcome.point
         self._record(position, outcome.step)
         return True
 
@@ -210,42 +224,47 @@ class Optimiser:
         number, krylov, effort.krylov = len(history), effort.krylov, 0
         values = position.point.objective, position.point.values.tolist()
         # Before any writing, so that a full disk cannot part the design from its record.
-        history.append(
-            Iteration(number, *values, step, 0.0, effort.evaluations, krylov, position.stage.name)
-        )
+        where = position.stage.name, position.level.refinements
+        history.append(Iteration(number, *values, step, 0.0, effort.evaluations, krylov, *where))
         model.set(position.design)
-        if self._output is not None and (number < 10 or number % 5 == 0):
+        if self._output is not None and (
+            number < 10 or number % 5 == 0 or number in refined(history)
+        ):
             with timing.timed("output", nested=False):
-                self._output.frame(number)
+                self._output.frame(model, number)
         # A record is part of its checkpoint, so the time of writing one goes into the next.
         now = time.perf_counter()
         seconds = model.comm.bcast(now - self._started + self._unbilled)
         history[-1] = replace(history[-1], seconds=seconds)
         if self._output is not None:
-            position.save(self._stages, self._output)
+            position.save(self._output)
         self._unbilled = time.perf_counter() - now
         self._say(progress(history[-1], model.names, sum(past.seconds for past in history)))
 
     def _finish(self, position: Position) -> None:
         model, point, early = self._model, position.point, isinstance(position.stage, Layout)
+        level, history = position.level, position.history
         limit = f"reached max_iterations ({self._max_iterations})" + early * " in the layout stage"
+        limit += bool(level.left and not early) * " before the last refinement"
         with self._working():
+            stop = position.stop if self._ended(position) else Outcome(None)
             model.set(position.design)
-            point = self._stages.contoured(point) if early else point
+            point = level.stages.contoured(point) if early else point
             solved = not np.isnan(point.objective)
             lost = checks.lost_load(model, self._tractions) if solved else ""
             flaw = lost
-            if position.stop.converged and not lost:
+            if stop.converged and not lost:
                 flaw = checks.unsupported(point) or model.shaping.broken(model.values)
-            converged = position.stop.converged and not flaw
+            converged = stop.converged and not flaw
             if self._output is not None:
                 with timing.timed("output", nested=False):
-                    self._output.finish(position.history)
+                    self._output.finish(model, history)
             unmet, check = model.unmet(point) if solved and not converged else [], None
             wanted = not (early or lost) if self._check is None else self._check
-            refinements = checks.affordable(model, converged, bool(self._check))
+            spent = _spent(history, model)
+            refinements = checks.affordable(model, spent, converged, bool(self._check))
             if solved and wanted and refinements:
-                check = checks.check(model, self._stages.sizes, point, refinements)
+                check = checks.check(model, level.stages.sizes, point, refinements)
             position.stage.model.remember()
         timings = sum(model.comm.allgather(self._timings), Counter[str]())
         self._result = Result(
@@ -254,12 +273,14 @@ class Optimiser:
             iterations=len(position.history) - 1,
             evaluations=model.effort.evaluations,
             converged=converged,
-            reason=flaw or position.stop.reason or limit,
+            reason=flaw or stop.reason or limit,
             history=list(position.history),
             timings={name: seconds / model.comm.size for name, seconds in timings.most_common()},
             check=check,
-        )
+        )._of(level.level_sets(self._phi), level.final)
         self._say(verdict(self._result, unmet), *([check.message] if check else []))
+        if level.refinements:
+            self._say("The design is result.phi, on the last mesh. phi holds that of the first.")
         if lost:
             warnings.warn(f"The result is void, since {lost}.", RuntimeWarning, stacklevel=4)
         if check is not None and not check.agrees:
@@ -283,3 +304,12 @@ class Optimiser:
     def _say(self, *lines: str) -> None:
         if self._verbose and self._model.comm.rank == 0:
             print(*lines, sep="\n", flush=True)
+
+
+def _spent(history: Sequence[Iteration], model: Model) -> float:
+    """The cost of a run, in solves on its last mesh."""
+    cost, counted = 0.0, 0
+    for first in refined(history):
+        solves = history[first - 1].evaluations
+        cost, counted = (cost + solves - counted) / 2**model.grid.dim, solves
+    return cost + model.effort.evaluations - counted

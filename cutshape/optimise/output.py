@@ -7,13 +7,15 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI
+
 from cutshape.errors import InputError
 from cutshape.io.files import PathLike, write_whole, writing
 from cutshape.io.names import as_label, unused
 from cutshape.io.pictures import plot
 from cutshape.io.vtk import is_whole, write_series, write_surface, write_vtk
 from cutshape.optimise import checkpoint
-from cutshape.optimise.history import Iteration, as_csv
+from cutshape.optimise.history import Iteration, as_csv, refined
 from cutshape.optimise.materials import materials
 from cutshape.optimise.model import Model
 from cutshape.parallel import on_root
@@ -27,17 +29,15 @@ _RESULT = re.compile(
 class Output:
     """Writes the history, checkpoints, frames and pictures. Every method is collective."""
 
-    def __init__(self, folder: PathLike, model: Model) -> None:
+    def __init__(self, folder: PathLike, comm: MPI.Comm, names: list[str]) -> None:
         if not isinstance(folder, str | os.PathLike):
             raise InputError(f"output must be the path of a folder, not {folder!r}.")
-        self.folder, self._model = Path(folder).expanduser(), model
+        self.folder, self._comm, self._names = Path(folder).expanduser(), comm, names
         self.checkpoint = self.folder / checkpoint.FILE_NAME
         self._frames: dict[int, str] = {}
-        phases = materials(model)
-        self._phase = phases if len(phases) > 1 else phases[0]
 
     def _on_root(self, work: Any) -> Any:
-        return on_root(self._model.comm, f"Writing to '{self.folder}'", work, InputError)
+        return on_root(self._comm, f"Writing to '{self.folder}'", work, InputError)
 
     def resumable(self) -> bool:
         """Whether the folder holds a checkpoint. Raises if it cannot be written to."""
@@ -79,11 +79,11 @@ class Output:
         self._forget_missing()
         self._list_frames()
 
-    def frame(self, iteration: int) -> None:
+    def frame(self, model: Model, iteration: int) -> None:
         """Add the current design to the time series."""
         self._forget_missing()
         if iteration not in self._frames:
-            path = write_surface(self.folder / "frames" / f"{iteration:05d}", self._phase)
+            path = write_surface(self.folder / "frames" / f"{iteration:05d}", materials(model))
             self._frames[iteration] = path.name
         self._list_frames()
 
@@ -93,28 +93,28 @@ class Output:
 
     def _list_frames(self) -> None:
         listed = [(float(i), self.folder / "frames" / name) for i, name in self._frames.items()]
-        write_series(self.folder / "series.pvd", listed, self._model.comm)
+        write_series(self.folder / "series.pvd", listed, self._comm)
 
     def table(self, history: list[Iteration]) -> None:
         """Write the history."""
-        names = self._model.names
+        names = self._names
         self._on_root(lambda: write_whole(self.folder / "history.csv", as_csv(history, names)))
 
-    def finish(self, history: list[Iteration]) -> None:
+    def finish(self, model: Model, history: list[Iteration]) -> None:
         """Write the design with its states, and the pictures."""
         fields: dict[str, Any] = {}
-        for i, state in enumerate(self._model.states):
+        for i, state in enumerate(model.states):
             name = state.name if state.name not in ("f", *fields) else f"u{i}"
             parts = state.split() if state.ufl_element().is_mixed else [state]
             for k, part in enumerate(parts):
                 element = part.ufl_element()
                 if not element.is_mixed and not element.is_quadrature:
                     fields[unused(name if part is state else f"{name}_{k}", fields)] = part
-        self.frame(history[-1].iteration)
+        self.frame(model, history[-1].iteration)
         self._on_root(self._remove_design)
-        write_vtk(self.folder / "design", self._phase, fields)
-        plot(self._phase, path=self.folder / "design.png")
-        self._on_root(lambda: self._draw(history))
+        write_vtk(self.folder / "design", phases := materials(model), fields)
+        plot(phases, path=self.folder / "design.png")
+        self._on_root(lambda: self._draw(model, history))
 
     def _remove_design(self) -> None:
         """An earlier stage of this run, on other ranks, left files that none would replace."""
@@ -122,10 +122,9 @@ class Output:
             if _DESIGN.fullmatch(path.name):
                 path.unlink()
 
-    def _draw(self, history: list[Iteration]) -> None:
+    def _draw(self, model: Model, history: list[Iteration]) -> None:
         from matplotlib.figure import Figure
 
-        model = self._model
         figure = Figure(figsize=(6.4, 1.2 + 2 * (1 + len(model.names))), layout="constrained")
         axes = figure.subplots(1 + len(model.names), sharex=True, squeeze=False)[:, 0]
         series = zip(*([record.objective, *record.constraints] for record in history), strict=True)
@@ -137,9 +136,14 @@ class Output:
                 panel.set_yscale("log")
         for source, bound in zip(model.source, model.bound, strict=True):
             axes[1 + source].axhline(bound, color="black", linestyle="--", linewidth=0.8)
-        if relaxed := sum(record.stage == "layout" for record in history):
-            shades = [panel.axvspan(0, relaxed - 0.5, color="0.9", zorder=0) for panel in axes]
-            axes[0].legend(shades[:1], ["layout stage"])
+        marks: dict[str, Any] = {}
+        for panel in axes[::-1]:
+            if relaxed := sum(record.stage == "layout" for record in history):
+                marks["layout stage"] = panel.axvspan(0, relaxed - 0.5, color="0.9", zorder=0)
+            for first in refined(history):
+                marks["finer mesh"] = panel.axvline(first - 0.5, color="0.4", linestyle=":")
+        if marks:
+            axes[0].legend(marks.values(), marks)
         axes[-1].set_xlabel("iteration")
         figure.savefig(picture := io.BytesIO(), format="png", dpi=110)
         write_whole(self.folder / "history.png", picture.getvalue())

@@ -15,6 +15,7 @@ from cutshape.geometry.grid import Grid
 from cutshape.levelset.part import grid_of
 from cutshape.optimise.design import listed_level_sets
 from cutshape.parallel import together
+from cutshape.rewrite.nesting import Nesting
 from cutshape.rewrite.refinement import Refinement
 
 type LevelSets = fem.Function | Sequence[fem.Function]
@@ -56,9 +57,7 @@ def reanalyse(
     """
     level_sets = listed_level_sets(phi)
     grid = grid_of(level_sets[0])
-    if not isinstance(refinements, int | np.integer) or refinements < 0:
-        raise InputError(f"refinements is a whole number from 0, not {refinements!r}.")
-    _check_size(grid, int(refinements))
+    check_refinements(grid, refinements)
     carried = [tags] if isinstance(tags, mesh.MeshTags) else list(tags)
     if not all(isinstance(t, mesh.MeshTags) and t.dim >= grid.dim - 1 for t in carried):
         raise InputError("tags must be a list of MeshTags on cells or facets.")
@@ -74,7 +73,7 @@ def reanalyse(
         _check_dependence(functional, level_sets)
 
     for _ in range(refinements):
-        refinement = Refinement(grid_of(level_sets[0]))
+        refinement = Refinement(Nesting(grid_of(level_sets[0])))
         level_sets = [*map(refinement.function, level_sets)]
         functionals = refinement.functionals(functionals)
         carried = [refinement.tags(t) for t in carried]
@@ -92,11 +91,13 @@ def _check_dependence(functional: Functional, level_sets: list[fem.Function]) ->
     functional._depending_on(next(filter(functional._reading, level_sets), level_sets[0]))
 
 
-def _check_size(grid: Grid, refinements: int) -> None:
-    """Refuse a refined mesh that is past the limit, or that cannot fit in memory."""
+def check_refinements(grid: Grid, refinements: int) -> None:
+    """Refuse a refined mesh that is past the limit, or that cannot fit in memory. Collective."""
+    if not isinstance(refinements, int | np.integer) or refinements < 0:
+        raise InputError(f"refinements is a whole number from 0, not {refinements!r}.")
     if not refinements:
         return
-    comm, counted = grid.comm, min(refinements, 20)
+    comm, counted = grid.comm, min(int(refinements), 20)
     cells = grid.mesh.topology.index_map(grid.dim).size_global << grid.dim * counted
     claim = (
         f"With refinements={refinements}, the mesh would have{' over' * (counted < refinements)}"

@@ -51,6 +51,11 @@ _WIDENING = 0.5
 class Sizes:
     """The least sizes at each vertex: those that the mesh resolves, or the user's. Collective.
 
+    Args:
+        model: The problem.
+        given: The rules.
+        refinements: How many are yet to come. The last mesh must resolve the rules.
+
     Attributes:
         asked: The thickness and the gap that the rules ask for, or 0.
         peaks: Whether a functional grows so fast with the state that its peaks set it.
@@ -61,16 +66,17 @@ class Sizes:
             spoils a peak more than it does a mean.
     """
 
-    def __init__(self, model: Model, given: Sequence[Rule]) -> None:
+    def __init__(self, model: Model, given: Sequence[Rule], refinements: int = 0) -> None:
         self.grid, grid = model.grid, model.design.base
         self._shaping, self._design = model.shaping, model.design
         rules = [rule for rule in given if isinstance(rule, MinThickness | MinGap)]
         finest = grid.comm.allreduce(grid.spacing.min(initial=np.inf), op=MPI.MIN)
+        finest, mesh = finest / 2**refinements, "the last mesh" if refinements else "this mesh"
         extent = np.ptp(grid.box, axis=0)
         for rule in rules:
             if rule.size < finest:
                 raise InputError(
-                    f"{rule} is less than a cell: the finest of this mesh have edges of "
+                    f"{rule} is less than a cell: the finest of {mesh} have edges of "
                     f"{finest:.3g}. Use cells of {rule.size / 2:.3g} or less, or drop the rule."
                 )
             if rule.size > (extent.min() if isinstance(rule, MinThickness) else extent.max()):

@@ -126,6 +126,10 @@ class Stages:
         first = handover.contour(self.model, self.sizes, self.method, layout, point, self._solved)
         return (self.sharp(), first) if first else self._sharp_from(start.opened(self.model))
 
+    def continued(self) -> tuple[Sharp, Point]:
+        """The sharp stage, from the design that phi holds, which comes from a coarser mesh."""
+        return self._sharp_from(self.model.values.copy())
+
     def resume(self, stage: Stage) -> list[str]:
         """Fit a loaded design to the kept regions, and say so if that changes it."""
         model, values = self.model, self.model.values

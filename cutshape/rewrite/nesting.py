@@ -1,4 +1,4 @@
-"""A uniformly refined mesh, and what carries over to it: entities, functions and held dofs."""
+"""A refined mesh, and what carries over to it: entities, functions and held dofs."""
 
 from typing import Any
 
@@ -8,58 +8,82 @@ from dolfinx import fem, la, mesh
 from numpy.typing import NDArray
 
 from cutshape.assembly.assemble import new_vector
-from cutshape.errors import InputError
 from cutshape.geometry.grid import Grid, accumulate
 from cutshape.io.tags import memberships, tags_of
+from cutshape.parallel import Fetch, anywhere
 from cutshape.quadrature.rules import Array
 
 type Mask = NDArray[np.bool_]
 
 _SHEAR = np.eye(3) + 1e-3 * np.sin(np.arange(1, 10) ** 2).reshape(3, 3)
+_CHUNK = 100_000
 
 
 class Nesting:
-    """A mesh with every edge halved. Every method is collective.
+    """A mesh with every edge halved, or some. Every method is collective.
 
     An entity of a cell is coded by a bit for each of its vertices. A fine entity then lies in
     the entity of its parent whose code is the union of those of its vertices.
 
+    Args:
+        coarse: The grid to refine.
+        split: For a mesh to work on: the vertices between which edges are halved. The mesh is then
+            the same on any number of ranks, and is shared out among them anew. By default every
+            edge is halved, and each cell stays on the rank of its parent.
+
     Attributes:
-        coarse: The grid that was given.
-        fine: The refined one.
-        space: The P1 space of the refined one.
+        fine: The refined grid.
+        space: Its P1 space.
     """
 
-    def __init__(self, coarse: Grid) -> None:
+    def __init__(self, coarse: Grid, split: Mask | None = None) -> None:
+        self.coarse, self.split, comm = coarse, split, coarse.comm
         coarse.mesh.topology.create_entities(1)
         coarse.mesh.topology.create_connectivity(coarse.dim - 1, coarse.dim)
-        refined, parents = _refined(coarse)
+        sheared = split is not None or (coarse.dim == 3 and hasattr(coarse.mesh, "_cutshape_cell"))
+        refined, parents = _refined(coarse, split, sheared)
         refined.topology.create_connectivity(coarse.dim - 1, coarse.dim)
         self.space = fem.functionspace(refined, ("Lagrange", 1))
-        self.coarse, self.fine = coarse, Grid.of(self.space)
-        fine = self.fine
-
-        # DOLFINx lists the parents in the order that the cells had before it renumbered them.
-        first = np.array(refined.topology.original_cell_index[: fine.num_cells])
-        self._parents = parents[first - (fine.comm.scan(len(parents)) - len(parents))]
-        corners = coarse.points[coarse.cells]
-        inverse = np.linalg.inv(corners[:, 1:] - corners[:, :1])[self._parents]
-        local = (fine.points[fine.cells[: fine.num_cells]] - corners[self._parents, :1]) @ inverse
-        held = np.concatenate([1 - local.sum(axis=2, keepdims=True), local], axis=2) > 0.25
-        self._codes = np.packbits(held, axis=2, bitorder="little")[:, :, 0]
+        self.fine = fine = Grid.of(self.space)
         self._reference = basix.topology(refined.basix_cell())
-        if hasattr(refined, "_cutshape_cell"):  # undo the rounding of the shear
-            refined.geometry.x[fine._nodes] = np.transpose([*map(self.nodal, coarse.points.T)])
-            fine.follow()
+
+        # DOLFINx lists the parents in the order that the cells had before it shared them out.
+        first = np.array(refined.topology.original_cell_index[: fine.num_cells])
+        numbers = np.int64(comm.scan(coarse.num_cells) - coarse.num_cells) + parents
+        self._numbers, self._parents = np.unique(
+            Fetch(comm, len(parents), first)(numbers), return_inverse=True
+        )
+        self._of_parents = Fetch(comm, coarse.num_cells, self._numbers)
+        cells = fine.cells[: fine.num_cells]
+        corners = self._of_parents(coarse.points[coarse.cells])
+        self._codes = _codes(corners, self._parents, fine.points, cells)
+
+        places = np.full(fine.index_map.size_local + fine.index_map.num_ghosts, -1)
+        places[cells.ravel()] = np.arange(cells.size)
+        self._vertices = np.flatnonzero(places >= 0)
+        cell, corner = np.divmod(places[self._vertices], fine.dim + 1)
+        bits = self._codes[cell, corner, None] >> np.arange(fine.dim + 1) & 1
+        ends = np.array([bits.argmax(axis=1), fine.dim - bits[:, ::-1].argmax(axis=1)])
+        self._ends = self._parents[cell], ends
+        if sheared:  # undo the rounding of the shear
+            self.follow()
+        if split is not None:
+            fine.nesting = self
+
+    def follow(self) -> None:
+        """Put each fine vertex where the coarse ones now place it."""
+        fine, moved = self.fine, [*map(self.nodal, self.coarse.points.T)]
+        fine.mesh.geometry.x[fine._nodes, : fine.dim] = np.transpose(moved)
+        fine.follow()
 
     def nodal(self, values: Array) -> Array:
         """The values at the fine vertices of a P1 function, exactly."""
-        fine, corners = self.fine, self.fine.dim + 1
-        vertices, where = np.unique(fine.cells[: fine.num_cells], return_index=True)
-        weights = self._codes.ravel()[where, None] >> np.arange(corners) & 1
-        old = values[self.coarse.cells[self._parents[where // corners]]]
-        means = (weights * old).sum(axis=1) / weights.sum(axis=1)
-        return fine.summed(vertices, means) / fine.summed(vertices)
+        means = self._of_parents(values[self.coarse.cells])[self._ends].mean(axis=0)
+        return self.fine.summed(self._vertices, means) / self.fine.summed(self._vertices)
+
+    def entities(self, dim: int, indices: NDArray[Any]) -> NDArray[np.int32]:
+        """The fine entities that lie in some coarse ones of the same dimension."""
+        return np.asarray(self._children(dim, indices, np.ones(len(indices)))[0], dtype=np.int32)
 
     def tags(self, tags: mesh.MeshTags) -> mesh.MeshTags:
         """Tags on the refined mesh. DOLFINx's own transfer refuses a mesh with ghost cells."""
@@ -78,9 +102,9 @@ class Nesting:
     def _children(self, dim: int, indices: NDArray[Any], values: NDArray[Any]) -> tuple[Any, Array]:
         """The fine entities that lie in some coarse ones, each with the value of its parent."""
         old = _entities(self.coarse, dim)
-        known = _on_all_ranks(self.coarse, dim, indices, values)[old]
+        known = self._of_parents(_on_all_ranks(self.coarse, dim, indices, values)[old])
         cells = np.flatnonzero(~np.isnan(known).all(axis=1)[self._parents])
-        table = np.full((len(old), 2 ** (self.fine.dim + 1)), np.nan)
+        table = np.full((len(known), 2 ** (self.fine.dim + 1)), np.nan)
         table[:, [_code(vertices) for vertices in self._reference[dim]]] = known
         codes = np.column_stack([self._within(v, cells) for v in self._reference[dim]])
         values = table[self._parents[cells, None], codes].ravel()
@@ -90,12 +114,12 @@ class Nesting:
 
     def interpolate(self, source: fem.Function, target: fem.Function) -> None:
         """Fill a function of the fine mesh from the parent of each cell."""
-        if source.ufl_element().is_quadrature:
-            raise InputError(
-                f"{source.name!r} has values at quadrature points only, so it cannot move to a "
-                "finer mesh. Use a DG function, or give reanalyse a function that builds it."
-            )
-        if not self.fine.comm.allreduce(bool(source.x.array.any())):
+        if not anywhere(self.fine.comm, source.x.array):
+            return
+        if _is_linear(source.function_space):
+            parts = _at_vertices(self.coarse, source.function_space, source.x.array)
+            values = np.column_stack([*map(self.nodal, parts.T)])
+            target.x.array.reshape(values.shape)[_nodes(self.fine, target.function_space)] = values
             return
         target.x.array[:] = np.nan
         self._interpolate(source, target)
@@ -110,10 +134,15 @@ class Nesting:
                 self._interpolate(source.sub(i).collapse(), target.sub(i))
             return
 
+        comm, shape = self.fine.comm, (self.fine.num_cells, source.function_space.value_size)
+        count = len(target.function_space.element.interpolation_points)
+        parents = Fetch(comm, self.coarse.num_cells, self._numbers[self._parents])
+
         def values(x: Array) -> Array:
-            cells = np.repeat(self._parents, x.shape[1] // max(len(self._parents), 1))
-            found = source.eval(x.T, cells.astype(np.int32))
-            return np.reshape(found, (x.shape[1], source.function_space.value_size)).T
+            points = parents.ask(x.T.reshape(shape[0], count, 3)).reshape(-1, 3)
+            found = source.eval(points, np.repeat(parents.asked, count).astype(np.int32))
+            found = parents.answer(np.reshape(found, (len(parents.asked), count, shape[1])))
+            return found.reshape(-1, shape[1]).T
 
         target.interpolate(values, np.arange(self.fine.num_cells, dtype=np.int32))
 
@@ -128,7 +157,7 @@ class Nesting:
             fine: The same on the fine mesh.
             mask: Shape (nodes, block size), as is the result.
         """
-        layout, marked = coarse.dofmap.dof_layout, mask[coarse.dofmap.list]
+        layout, marked = coarse.dofmap.dof_layout, self._of_parents(mask[coarse.dofmap.list])
         entities = [(d, i, v) for d, some in enumerate(self._reference) for i, v in enumerate(some)]
         table = np.zeros((len(marked), 2 ** (self.fine.dim + 1), mask.shape[1]), dtype=bool)
         for d, i, vertices in entities:
@@ -152,24 +181,62 @@ class Nesting:
         return np.asarray(np.bitwise_or.reduce(self._codes[cells][:, vertices], axis=1))
 
 
-def _refined(coarse: Grid) -> tuple[mesh.Mesh, NDArray[Any]]:
-    """The finer mesh, and the parent of each cell.
+def _refined(coarse: Grid, split: Mask | None, sheared: bool) -> tuple[mesh.Mesh, NDArray[Any]]:
+    """The finer mesh, and the parent of each cell, by the method of Plaza and Carey (2000).
 
     DOLFINx splits a facet by its longest edge, and settles ties by numbers that differ between
-    periodic faces. A slight shear settles them alike on both.
+    periodic faces and between partitions. A slight shear settles them alike on all.
     """
-    x, option = coarse.mesh.geometry.x, mesh.RefinementOption.parent_cell
-    if coarse.dim == 2 or not hasattr(coarse.mesh, "_cutshape_cell"):
-        return mesh.refine(coarse.mesh, option=option)[:2]
+    options: dict[str, Any] = {"option": mesh.RefinementOption.parent_cell}
+    if split is not None and anywhere(coarse.comm, ~split):
+        options["edges"] = np.flatnonzero(split[coarse.simplices(1)].all(axis=1)).astype(np.int32)
+    if split is not None and coarse.comm.size > 1:
+        options["partitioner"] = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
+    if not sheared:
+        return mesh.refine(coarse.mesh, **options)[:2]
+    x, shear = coarse.mesh.geometry.x[:, : coarse.dim], _SHEAR[: coarse.dim, : coarse.dim]
     given = x.copy()
     try:
-        x[:] = given @ _SHEAR
-        refined, parents, _ = mesh.refine(coarse.mesh, option=option)
+        x[:] = given @ shear
+        refined, parents, _ = mesh.refine(coarse.mesh, **options)
     finally:
         x[:] = given
-    refined.geometry.x[:] = refined.geometry.x @ np.linalg.inv(_SHEAR)
-    refined._cutshape_cell = True
+    x = refined.geometry.x[:, : coarse.dim]
+    x[:] = x @ np.linalg.inv(shear)
+    if hasattr(coarse.mesh, "_cutshape_cell"):
+        refined._cutshape_cell = True
     return refined, parents
+
+
+def _codes(corners: Array, parents: NDArray[Any], points: Array, cells: NDArray[Any]) -> Any:
+    """The code of each vertex of each fine cell, given the corners of the parents."""
+    inverse = np.linalg.inv(corners[:, 1:] - corners[:, :1])
+    codes = np.empty(cells.shape, dtype=np.uint8)
+    for start in range(0, len(cells), _CHUNK):
+        part = slice(start, start + _CHUNK)
+        local = (points[cells[part]] - corners[parents[part], :1]) @ inverse[parents[part]]
+        held = np.concatenate([1 - local.sum(axis=2, keepdims=True), local], axis=2) > 0.25
+        codes[part] = np.packbits(held, axis=2, bitorder="little")[:, :, 0]
+    return codes
+
+
+def _is_linear(space: fem.FunctionSpace) -> bool:
+    """Whether it is P1, with any number of components."""
+    element = space.ufl_element()
+    if element.is_mixed or element.is_custom_element:
+        return False
+    return element.family_name == "P" and element.degree == 1 and not element.discontinuous
+
+
+def _nodes(grid: Grid, space: fem.FunctionSpace) -> NDArray[np.int32]:
+    """The node of a P1 space at each vertex."""
+    nodes = np.zeros(grid.index_map.size_local + grid.index_map.num_ghosts, dtype=np.int32)
+    nodes[grid.cells] = space.dofmap.list
+    return nodes
+
+
+def _at_vertices(grid: Grid, space: fem.FunctionSpace, values: Array) -> Array:
+    return values.reshape(-1, space.dofmap.bs)[_nodes(grid, space)]
 
 
 def _code(vertices: list[int]) -> int:

@@ -1,6 +1,6 @@
 """A problem on a finer mesh. Its forms compile to the same kernels."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial, reduce
@@ -10,16 +10,15 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
+from numpy.typing import NDArray
 from ufl.algorithms import extract_type
 
 from cutshape.assembly.assemble import new_vector
 from cutshape.assembly.forms import unique
 from cutshape.derivatives.functional import Functional
 from cutshape.derivatives.lagrangian import Lagrangian
-from cutshape.errors import InputError
-from cutshape.geometry.cut import Cut
+from cutshape.geometry.cut import Cut, Phase
 from cutshape.geometry.fields import CutField
-from cutshape.geometry.grid import Grid
 from cutshape.geometry.measures import Domains
 from cutshape.geometry.overlap import Overlap
 from cutshape.geometry.periodic import Periodic
@@ -27,6 +26,7 @@ from cutshape.geometry.pieces import Isolated
 from cutshape.geometry.regions import Region, region
 from cutshape.geometry.source import Source
 from cutshape.geometry.weights import Weights
+from cutshape.rewrite import movable
 from cutshape.rewrite.copies import Copy, dictate
 from cutshape.rewrite.nesting import Nesting
 from cutshape.rewrite.rewriter import Rewriter
@@ -40,22 +40,32 @@ from cutshape.transient.settings import read_by, setting_of
 
 
 class Refinement(Rewriter):
-    """Moves spaces, data, measures and Dirichlet conditions to a mesh with every edge halved.
+    """Moves spaces, data, measures and Dirichlet conditions to a finer mesh. Collective.
 
-    Data is interpolated, so a level set describes the very same shape. Collective.
+    Data is interpolated, so a level set describes the very same shape.
+
+    Args:
+        nesting: The two meshes.
+        known: Functions that have been moved before, each with its twin, which stays as it is.
     """
 
-    def __init__(self, grid: Grid) -> None:
-        self._nesting = Nesting(grid)
-        self._coarse, self._mesh = grid, self._nesting.fine.mesh
+    def __init__(self, nesting: Nesting, known: Iterable[tuple[fem.Function, Any]] = ()) -> None:
+        self._nesting, self._coarse, self._mesh = nesting, nesting.coarse, nesting.fine.mesh
         self._made: dict[Hashable, tuple[Any, Any]] = {}
         self._copies: list[Copy] = []
-        self._runs: dict[Run, Run] = {}
+        self._problems: dict[Problem, Any] = {}
+        for old, new in known:
+            self._made[id(old), None] = old, new
+            self._made[id(old.function_space), None] = old.function_space, new.function_space
+
+    def problems(self) -> dict[Problem, Any]:
+        return self._problems
 
     def functionals(self, functionals: Sequence[Functional]) -> list[Functional]:
         """What a run sets at each step is copied as well."""
         timed = [i for f in functionals for i in f._integrals if isinstance(i, TransientIntegral)]
         runs = unique(run for f in functionals for run in runs_in(f._problems))
+        runs = [run for run in runs if run not in self._problems]
         for run in (run for run in runs if run._schedule.before_step is not None):
             next((i.sweep for i in timed if run in i.problems), run).solve()
         with ExitStack() as stack:
@@ -63,7 +73,7 @@ class Refinement(Rewriter):
                 stack.enter_context(run._schedule.rewound())
             result = super().functionals(functionals)
         for run in runs:
-            dictate(run, self._runs[run], self._copies)
+            dictate(run, self._problems[run], self._copies)
         return result
 
     def run(self, old: Run, step: Problem) -> Run:
@@ -73,8 +83,7 @@ class Refinement(Rewriter):
         previous = [
             [f if f is None else self.function(f) for f in row] for row in old._levels.table
         ]
-        self._runs[old] = TransientProblem(step, previous=previous, steps=old._steps)
-        return self._runs[old]
+        return TransientProblem(step, previous=previous, steps=old._steps)
 
     def _once[T](self, old: Any, make: Callable[[], T], detail: Hashable = None) -> T:
         if (id(old), detail) not in self._made:
@@ -86,6 +95,7 @@ class Refinement(Rewriter):
         """A function on the fine mesh."""
 
         def make() -> fem.Function:
+            movable.check_function(old)
             whole = old.collapse() if len(old.function_space.component()) else old
             new = fem.Function(self._space(whole.function_space), name=old.name)
             self._fill(whole, new)
@@ -99,10 +109,7 @@ class Refinement(Rewriter):
     def _fill(self, old: fem.Function, new: fem.Function) -> None:
         whole = old.collapse() if len(old.function_space.component()) else old
         new.x.array[:] = 0
-        if new.function_space is self._nesting.space:
-            new.x.array[:] = self._nesting.nodal(self._at_vertices(whole))
-        else:
-            self._nesting.interpolate(whole, new)
+        self._nesting.interpolate(whole, new)
 
     def _constant(self, old: fem.Constant) -> fem.Constant:
         new = fem.Constant(self._mesh, np.array(old.value))
@@ -122,10 +129,17 @@ class Refinement(Rewriter):
     def unknown(self, function: fem.Function) -> fem.Function:
         return self.function(function)
 
-    def _at_vertices(self, function: fem.Function) -> Any:
-        values = np.zeros(len(self._coarse.spacing))
-        values[self._coarse.cells] = function.x.array[function.function_space.dofmap.list]
-        return values
+    def twin(self, old: fem.Function) -> fem.Function | None:
+        """What a function, or a view of part of one, has become, if it has been moved."""
+        for whole, new in self._made.values():
+            same = isinstance(whole, fem.Function) and whole.x._cpp_object is old.x._cpp_object
+            if same and not len(whole.function_space.component()):
+                return reduce(fem.Function.sub, old.function_space.component(), new)
+        return None
+
+    def phase(self, old: Phase) -> Phase:
+        """A phase on the fine mesh."""
+        return reduce(and_, [self.cut(cut)._phase(inside) for cut, inside in old._sides])
 
     def tags(self, old: mesh.MeshTags) -> mesh.MeshTags:
         """Tags on the fine mesh."""
@@ -147,7 +161,7 @@ class Refinement(Rewriter):
             marked, held = old.zeros(), new.zeros()
             old.parts(marked)[index][bc.dof_indices()[0]] = 1
             old.gathered(marked)
-            part = self._region(bc.region) if isinstance(bc, Fixed) else None
+            part = self.region(bc.region) if isinstance(bc, Fixed) else None
             for coarse, fine in zip(old.fields, new.fields, strict=True):
                 if coarse.function == index:
                     mask = marked[coarse.positions] > 0
@@ -164,32 +178,34 @@ class Refinement(Rewriter):
             bcs.append(moved if part is None else Fixed(moved, part))
         return bcs
 
-    def _region(self, old: Region) -> Region:
-        def make() -> Region:
-            tags = self.tags(mesh.meshtags(old.mesh, old.dim, old.indices, 1))
-            return region(self._mesh, old.dim, tags.indices)
+    def region(self, old: Region) -> Region:
+        """A region on the fine mesh."""
+        found = partial(self._nesting.entities, old.dim, old.indices)
+        return self._once(old, lambda: region(self._mesh, old.dim, found()))
 
-        return self._once(old, make)
+    def cells(self, old: NDArray[np.int32]) -> NDArray[np.int32]:
+        """The local cells that lie in some of the coarse mesh."""
+        return self._nesting.entities(self._coarse.dim, old)
 
     def _space(self, old: fem.FunctionSpace) -> fem.FunctionSpace:
-        if old.mesh.ufl_domain() != self._coarse.mesh.ufl_domain():
-            raise InputError("A form reads a function of another mesh than that of phi.")
+        movable.check_space(old, self._coarse.mesh)
         if hasattr(old, "_cutshape_grid"):  # that of a level set, whose zeros must stay zeros
             return self._nesting.space
         return self._once(old, lambda: fem.functionspace(self._mesh, old.ufl_element()))
 
-    def _cut(self, old: Cut) -> Cut:
+    def cut(self, old: Cut) -> Cut:
+        """A cut of the fine mesh."""
         cut = self._once(old, lambda: Cut(self.function(old.phi)))
         cut._order = old._order  # it decides between interfaces that coincide
         return cut
 
     def _source(self, old: Source) -> Source:
         if not isinstance(old, Overlap):
-            return self._cut(old._cuts[0])
+            return self.cut(old._cuts[0])
         sides = (old.bounded or old).sides
-        phase = reduce(and_, [self._cut(cut)._phase(inside) for cut, inside in sides])
+        phase = reduce(and_, [self.cut(cut)._phase(inside) for cut, inside in sides])
         source: Source = phase._source
-        return source if old.interface is None else self._cut(old.interface)._within(phase)
+        return source if old.interface is None else self.cut(old.interface)._within(phase)
 
     def _field(self, old: CutField) -> fem.Function:
         cut = self._source(old.source)
@@ -202,7 +218,8 @@ class Refinement(Rewriter):
             return phase._isolated(self.function(marks).x.array > 0.75, old.role)
         return cut._cuts[0]._scale
 
-    def _terminal(self, old: Any) -> Any:
+    def terminal(self, old: Any) -> Any:
+        """A function, a constant, an argument or a geometric quantity on the fine mesh."""
         if isinstance(old, CutField):
             return self._once(old, lambda: self._field(old))
         if isinstance(old, fem.Function):
@@ -218,7 +235,7 @@ class Refinement(Rewriter):
             return form
         geometry = sorted(extract_type(form, ufl.classes.GeometricQuantity), key=str)
         terminals = (*form.coefficients(), *form.constants(), *form.arguments(), *geometry)
-        mapping = {old: self._terminal(old) for old in terminals}
+        mapping = {old: self.terminal(old) for old in terminals}
         return ufl.Form(
             [
                 ufl.classes.Integral(
@@ -257,10 +274,7 @@ class Refinement(Rewriter):
     def _listed(self, term: ufl.classes.Integral) -> mesh.MeshTags:
         """Tags for subdomain data that is a list of (id, entities) pairs."""
         grid, kind, tag = self._coarse, term.integral_type(), term.subdomain_id()
-        if kind not in ("cell", "exterior_facet"):
-            raise InputError(
-                f"A list of {kind} entities cannot move to a finer mesh. Use MeshTags."
-            )
+        movable.check_measure(term)
         entities = np.asarray(dict(term.subdomain_data()).get(tag, ()), dtype=np.int32).ravel()
         if kind == "exterior_facet":
             grid.mesh.topology.create_connectivity(grid.dim, grid.dim - 1)

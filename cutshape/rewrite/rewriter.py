@@ -32,8 +32,8 @@ class Rewriter:
         integrals = unique(integral for f in functionals for integral in f._integrals)
         problems = unique(problem for integral in integrals for problem in integral.problems)
         states = [state for problem in problems for state in problem._states]
-        solved: dict[Problem, Any] = {}
-        for problem in problems:
+        solved = self.problems()
+        for problem in (problem for problem in problems if problem not in solved):
             if isinstance(problem, EigenProblem):
                 solved[problem] = self._eigenproblem(problem, states, solved)
             elif isinstance(problem, Run):
@@ -49,6 +49,10 @@ class Rewriter:
             for integral in integrals
         }
         return [f._with_integrals([new[i] for i in f._integrals]) for f in functionals]
+
+    def problems(self) -> dict[Problem, Any]:
+        """Where to keep the rewritten problems. Those that are there are used again."""
+        return {}
 
     def _problem(self, problem: Problem, states: list[fem.Function]) -> Problem:
         def rewritten(forms: list[ufl.Form]) -> list[ufl.Form]:

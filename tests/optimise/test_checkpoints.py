@@ -122,7 +122,7 @@ def test_another_mesh_is_refused(folder):
 @pytest.mark.parametrize(
     ("change", "match"),
     [
-        (lambda data: data.replace(b'"format": 1', b'"format": 2'), "format 2, which is newer"),
+        (lambda data: data.replace(b'"format": 1', b'"format": 3'), "format 3, which is newer"),
         (lambda data: data[:-8], "truncated or damaged"),
         (lambda data: data[:60], "truncated or damaged"),
         (lambda data: data[:-1] + bytes([data[-1] ^ 1]), "truncated or damaged"),

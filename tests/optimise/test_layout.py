@@ -173,7 +173,7 @@ def test_the_handover_fills_pinholes_and_leaves_a_true_hole():
         return np.where(pricked, 1e-4, 0.21 - np.hypot(x[0] - 0.6, x[1] - 0.6))
 
     p = blob(start=start)
-    stages = roundest(p, 0.8)._stages
+    stages = roundest(p, 0.8)._first.stages
     handover._mend(stages.model, stages.sizes, stages.method)
     x = p.phi.function_space.tabulate_dof_coordinates()
     assert (p.phi.x.array[np.hypot(x[:, 0] - 0.6, x[:, 1] - 0.6) > 0.22] < 0).all()

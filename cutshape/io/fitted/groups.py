@@ -9,7 +9,8 @@ from dolfinx.io import gmsh
 from scipy.sparse import csr_array
 
 from cutshape.errors import InputError
-from cutshape.geometry.regions import one_region
+from cutshape.geometry.grid import Grid
+from cutshape.geometry.regions import Region, one_region
 from cutshape.io.fitted.strata import KIND, OUTER, VOID, Indices, Mask, Part, Strata
 from cutshape.io.incidence import keys, mixed
 from cutshape.io.mesh_data import TAG_NAMES
@@ -31,12 +32,16 @@ class Group(NamedTuple):
         return np.isin(parts[self.dim].labels[:, KIND], self.kinds)
 
 
-def named(groups: Any, msh: mesh.Mesh) -> list[tuple[Group, Any]]:
+def named(groups: Any, grid: Grid) -> list[tuple[Group, Any]]:
     """Each group with its local entities. Those of a file keep their tags. Collective."""
     if groups is None:
         return []
+    msh, nesting = grid.mesh, grid.nesting
+    if nesting is not None and not _is_on(groups, msh):
+        coarser = named(groups, nesting.coarse)
+        return [(group, nesting.entities(group.dim, entities)) for group, entities in coarser]
     if isinstance(groups, gmsh.MeshData):
-        if groups.mesh.topology._cpp_object is not msh.topology._cpp_object:
+        if not _is_on(groups, msh):
             raise InputError("groups is from another mesh than the phase. Take both from one mesh.")
         return _of_file(groups)
     if not isinstance(groups, Mapping):
@@ -51,6 +56,14 @@ def named(groups: Any, msh: mesh.Mesh) -> list[tuple[Group, Any]]:
         region = one_region(given, msh, f"groups[{name!r}]")
         found.append((Group(name, region.dim, tag), region.indices))
     return found
+
+
+def _is_on(groups: Any, msh: mesh.Mesh) -> bool:
+    """Whether any of some groups belongs to a mesh."""
+    if isinstance(groups, gmsh.MeshData | Region):
+        return groups.mesh.topology._cpp_object is msh.topology._cpp_object
+    items = list(groups.values()) if isinstance(groups, Mapping) else groups
+    return isinstance(items, list | tuple) and any(_is_on(item, msh) for item in items)
 
 
 def _of_file(data: gmsh.MeshData) -> list[tuple[Group, Any]]:

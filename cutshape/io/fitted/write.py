@@ -47,7 +47,8 @@ def write_mesh(
             other name.
         phase: ``cut.inside``, ``cut.outside`` or ``phase_a & phase_b``.
         groups: What `read_mesh` returned, or a dictionary from names to regions. An ``.inp``
-            file has the cells as the set ``DESIGN``, and a node set for each group.
+            file has the cells as the set ``DESIGN``, and a node set for each group. They may be of
+            the first mesh of a run that has refined it.
         size: The length of the edges. By default the cells are as fine as those on which an
             optimiser checks its result, and are graded like the mesh of the phase.
 
@@ -62,7 +63,7 @@ def write_mesh(
             isinstance(size, bool) or not isinstance(size, Real) or not 0 < size < math.inf
         ):
             raise InputError(f"size is a positive length, or None, not {size!r}.")
-    regions = named(groups, state.grid.mesh)
+    regions = named(groups, state.grid)
     whole = gather([cut._state for cut, _ in phase._sides], regions)
     inside, share = [side for _, side in phase._sides], 0.5 ** _halvings(state.grid)
 
