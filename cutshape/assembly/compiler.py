@@ -34,7 +34,6 @@ from cutshape.timing import counts, timed
 
 type Options = dict[str, Any]
 
-_LARGE_MESH = 20_000
 _HARD = (
     "-O3 -fno-math-errno -fno-signed-zeros -ffinite-math-only "
     "--param=max-completely-peeled-insns=4000"
@@ -52,17 +51,16 @@ _libraries: dict[Path, Any] = {}
 
 
 @timed("compile")
-def compile_form(form: ufl.Form, comm: MPI.Comm, cells: int) -> tuple[Any, Any]:
+def compile_form(form: ufl.Form, comm: MPI.Comm, large: bool) -> tuple[Any, Any]:
     """The UFCx form and its module. Rank 0 compiles, and the others load it. Collective.
 
-    The C compiler works hard only if the mesh has enough ``cells`` to repay it.
+    The C compiler works hard only if the mesh is ``large`` enough to repay it.
     """
 
     def build(options: Options) -> tuple[Any, Any]:
         kernel, module, _ = jit.ffcx_jit(MPI.COMM_SELF, form, {"scalar_type": np.float64}, options)
         return kernel, module
 
-    large = cells >= _LARGE_MESH
     key = (form.signature(), large)
     if anywhere(comm, key not in _kernels):
         counts["compiled forms"] += 1

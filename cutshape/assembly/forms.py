@@ -25,6 +25,7 @@ from cutshape.geometry.spread import Size
 from cutshape.geometry.tags import check_tags, warn_if_absent
 from cutshape.timing import timed
 
+_LARGE_MESH = 20_000
 _MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}
 _MEASURES |= {"vertex": "dP", "ridge": "dr"}
 
@@ -154,13 +155,16 @@ class CutForm:
         return integral.reconstruct(subdomain_id=self._ids[key])
 
     @cached_property
-    def _kernel(self) -> tuple[Any, Any]:
+    def large(self) -> bool:
+        """Whether the mesh repays more work before a loop over its cells."""
         topology = self.mesh.topology
+        return bool(topology.index_map(topology.dim).size_global >= _LARGE_MESH)
+
+    @cached_property
+    def _kernel(self) -> tuple[Any, Any]:
         if self.ufl.integrals_by_type("interior_facet") and self.cuts:
             _ = self.cuts[0]._grid.interior  # refuses a mesh without ghost cells
-        return compile_form(
-            self._merged, self.mesh.comm, topology.index_map(topology.dim).size_global
-        )
+        return compile_form(self._merged, self.mesh.comm, self.large)
 
     def refresh(self) -> None:
         """Bring the cuts and this form's fields up to date. Collective."""

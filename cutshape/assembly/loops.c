@@ -1,10 +1,73 @@
-/* The loops of matrix assembly, which loops.h describes. */
+/* The loops of assembly, which loops.h describes. */
 
 #include <math.h>
 #include <string.h>
 
+/* Inlined, so that the usual block sizes are constants. */
+#define SIZED static inline __attribute__((always_inline)) void
+
 typedef void (*Kernel)(double *, const double *, const double *, const double *, const int *,
                        const uint8_t *, void *);
+
+SIZED gather(const Field *field, int64_t cell, double *restrict packed, const int size) {
+  const int32_t *nodes = field->cells + cell * field->nodes;
+  for (int k = 0; k < field->nodes; k++)
+    for (int a = 0; a < size; a++)
+      packed[k * size + a] = field->values[(int64_t)nodes[k] * size + a];
+}
+
+/* Adds the tensor of an entity. Coefficients are packed one entity at a time, so in cache. */
+static inline void tabulate(const Integral *integral, int64_t e, double *tensor) {
+  const int sides = integral->sides;
+  double corners[2 * 3 * integral->geometry.nodes];
+  int local[2] = {0, 0};
+  uint8_t turns[2] = {0, 0};
+  for (int side = 0; side < sides; side++) {
+    const int32_t *entity = integral->entities + (e * sides + side) * integral->stride;
+    const int64_t cell = entity[0];
+    gather(&integral->geometry, cell, corners + side * 3 * integral->geometry.nodes, 3);
+    for (int f = 0; f < integral->fields; f++) {
+      const Field *field = integral->coefficients + f;
+      double *packed = integral->packed + sides * field->offset + side * field->nodes * field->size;
+      if (field->size == 1)
+        gather(field, cell, packed, 1);
+      else if (field->size == 2)
+        gather(field, cell, packed, 2);
+      else if (field->size == 3)
+        gather(field, cell, packed, 3);
+      else
+        gather(field, cell, packed, field->size);
+    }
+    if (integral->stride > 1)
+      local[side] = entity[1];
+    if (integral->permutations)
+      turns[side] = integral->permutations[cell * integral->facets + local[side]];
+  }
+  ((Kernel)integral->kernel)(tensor, integral->packed, integral->constants, corners, local, turns,
+                             NULL);
+}
+
+double integrate(const Integral *integral) {
+  double sum = 0;
+  for (int64_t e = 0; e < integral->count; e++)
+    tabulate(integral, e, &sum);
+  return sum;
+}
+
+void add_vector(const Integral *integral, const Field *field, double *scratch) {
+  const int sides = integral->sides, nodes = field->nodes, size = field->size;
+  for (int64_t e = 0; e < integral->count; e++) {
+    memset(scratch, 0, sizeof(double) * sides * nodes * size);
+    tabulate(integral, e, scratch);
+    for (int side = 0; side < sides; side++) {
+      const int64_t cell = integral->entities[(e * sides + side) * integral->stride];
+      for (int a = 0; a < size; a++)
+        for (int k = 0; k < nodes; k++)
+          field->values[(int64_t)field->cells[cell * nodes + k] * size + a] +=
+              scratch[(side * nodes + k) * size + a];
+    }
+  }
+}
 
 void invert(const Part *part, int32_t columns, int64_t *starts, int32_t *members) {
   const int width = part->width;
@@ -41,25 +104,6 @@ void connect_rows(const Part *parts, int count, int64_t *const *starts, int32_t 
     }
 }
 
-static void tabulate(const Part *part, const Mesh *mesh, int64_t e, double *tensor) {
-  double corners[2 * 3 * mesh->nodes];
-  int local[2] = {0, 0};
-  uint8_t turns[2] = {0, 0};
-  for (int side = 0; side < part->sides; side++) {
-    const int32_t *entity = part->entities + (e * part->sides + side) * part->stride;
-    const int64_t cell = entity[0];
-    for (int k = 0; k < mesh->nodes; k++)
-      memcpy(corners + 3 * (side * mesh->nodes + k),
-             mesh->x + 3 * (int64_t)mesh->cells[cell * mesh->nodes + k], 3 * sizeof(double));
-    if (part->stride > 1)
-      local[side] = entity[1];
-    if (part->permutations)
-      turns[side] = part->permutations[cell * mesh->facets + local[side]];
-  }
-  ((Kernel)part->kernel)(tensor, part->values + e * part->size, part->constants, corners, local,
-                         turns, NULL);
-}
-
 /* Lists the distinct nodes of a tensor, and the place of each node among them. Only the two cells
    of a facet are searched for repeats; any others just cost time. */
 static inline int distinct(const int32_t *nodes, int count, int sides, int32_t *found, int *which) {
@@ -91,34 +135,39 @@ static inline void locate(const Matrix *matrix, int32_t row, const int32_t *colu
   }
 }
 
-/* Inlined, so that the usual block sizes are constants. */
-static inline __attribute__((always_inline)) void
-add_blocks(const Part *part, const Mesh *mesh, const Matrix *matrix, double *scratch,
-           const int tall, const int wide) {
+SIZED add_blocks(const Part *part, const Matrix *matrix, double *scratch, int64_t *places,
+                 const int tall, const int wide) {
   const int height = part->height, width = part->width, strip = tall * width * wide;
+  const int sides = part->integral ? part->integral->sides : 1;
   int32_t rows[height], columns[width + 3];
   int row_of[height], column_of[width];
-  int64_t places[width + 3];
   memset(columns, 0, sizeof columns);
   for (int64_t e = 0; e < part->count; e++) {
-    if (part->kernel) {
+    const int down = distinct(part->rows + e * height, height, sides, rows, row_of);
+    const int across = distinct(part->columns + e * width, width, sides, columns, column_of);
+    for (int r = 0; r < down; r++) {
+      locate(matrix, rows[r], columns, across, places + r * across);
+      for (int c = 0; c < across && tall * wide > 1; c++) { /* they arrive while the kernel runs */
+        __builtin_prefetch(matrix->blocks + places[r * across + c] * tall * wide, 1);
+        __builtin_prefetch(matrix->blocks + (places[r * across + c] + 1) * tall * wide - 1, 1);
+      }
+    }
+    if (part->integral) {
       memset(scratch, 0, sizeof(double) * height * strip);
-      tabulate(part, mesh, e, scratch);
+      tabulate(part->integral, e, scratch);
     } else
-      memcpy(scratch, part->values + e * part->size, sizeof(double) * height * strip);
-    distinct(part->rows + e * height, height, part->sides, rows, row_of);
-    const int count = distinct(part->columns + e * width, width, part->sides, columns, column_of);
+      memcpy(scratch, part->tensors + e * height * strip, sizeof(double) * height * strip);
     for (int r = height - 1; r >= 0; r--) {
       const double *restrict terms = scratch + r * strip;
-      if (part->sides == 2 && row_of[r] < height / 2 && r >= height / 2) {
+      if (row_of[r] < height / sides && row_of[r] != r) {
         double *restrict twin = scratch + row_of[r] * strip;
         for (int k = 0; k < strip; k++)
           twin[k] += terms[k];
         continue;
       }
-      locate(matrix, rows[row_of[r]], columns, count, places);
+      const int64_t *row = places + row_of[r] * across;
       for (int c = 0; c < width; c++) {
-        double *restrict block = matrix->blocks + places[column_of[c]] * tall * wide;
+        double *restrict block = matrix->blocks + row[column_of[c]] * tall * wide;
         for (int a = 0; a < tall; a++)
           for (int b = 0; b < wide; b++)
             block[a * wide + b] += terms[(a * width + c) * wide + b];
@@ -127,16 +176,16 @@ add_blocks(const Part *part, const Mesh *mesh, const Matrix *matrix, double *scr
   }
 }
 
-void add(const Part *part, const Mesh *mesh, const Matrix *matrix, double *scratch) {
+void add_matrix(const Part *part, const Matrix *matrix, double *scratch, int64_t *places) {
   const int square = matrix->tall == matrix->wide ? matrix->tall : 0;
   if (square == 1)
-    add_blocks(part, mesh, matrix, scratch, 1, 1);
+    add_blocks(part, matrix, scratch, places, 1, 1);
   else if (square == 2)
-    add_blocks(part, mesh, matrix, scratch, 2, 2);
+    add_blocks(part, matrix, scratch, places, 2, 2);
   else if (square == 3)
-    add_blocks(part, mesh, matrix, scratch, 3, 3);
+    add_blocks(part, matrix, scratch, places, 3, 3);
   else
-    add_blocks(part, mesh, matrix, scratch, matrix->tall, matrix->wide);
+    add_blocks(part, matrix, scratch, places, matrix->tall, matrix->wide);
 }
 
 void magnitudes(const Matrix *matrix, double *restrict sums) {
@@ -154,10 +203,34 @@ void magnitudes(const Matrix *matrix, double *restrict sums) {
     }
 }
 
-static inline __attribute__((always_inline)) void
-expand_blocks(const Matrix *matrix, const uint8_t *kept, const int32_t *numbers,
-              int64_t *restrict offsets, int32_t *restrict indices, double *restrict values,
-              const int wide) {
+SIZED multiply_blocks(const Matrix *matrix, const double *restrict table, double *restrict result,
+                      const int tall, const int wide, const int columns) {
+  for (int64_t i = 0; i < matrix->count; i++)
+    for (int64_t k = matrix->offsets[i]; k < matrix->offsets[i + 1]; k++) {
+      const double *restrict block = matrix->blocks + k * tall * wide;
+      const double *factors = table + (int64_t)matrix->indices[k] * wide * columns;
+      for (int a = 0; a < tall; a++)
+        for (int b = 0; b < wide; b++)
+          for (int c = 0; c < columns; c++)
+            result[(i * tall + a) * columns + c] += block[a * wide + b] * factors[b * columns + c];
+    }
+}
+
+void multiply(const Matrix *matrix, int columns, const double *table, double *result) {
+  const int square = matrix->tall == matrix->wide ? matrix->tall : 0;
+  if (square == 1 && columns == 1) /* the rigid motions of each dimension */
+    multiply_blocks(matrix, table, result, 1, 1, 1);
+  else if (square == 2 && columns == 3)
+    multiply_blocks(matrix, table, result, 2, 2, 3);
+  else if (square == 3 && columns == 6)
+    multiply_blocks(matrix, table, result, 3, 3, 6);
+  else
+    multiply_blocks(matrix, table, result, matrix->tall, matrix->wide, columns);
+}
+
+SIZED expand_blocks(const Matrix *matrix, const uint8_t *kept, const int32_t *numbers,
+                    int64_t *restrict offsets, int32_t *restrict indices, double *restrict values,
+                    const int wide) {
   const int tall = matrix->tall;
   offsets[0] = 0;
   for (int64_t i = 0; i < matrix->count; i++) {

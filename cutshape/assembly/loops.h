@@ -1,25 +1,34 @@
-/* The loops of matrix assembly. They allocate nothing, check nothing, and know nothing of MPI.
-   A node is a block of dofs. */
+/* The loops of assembly. They allocate nothing, check nothing, and know nothing of MPI.
+   A node is a block of dofs. Integral and Part are described in parts.py. */
 
-/* Element tensors, and where they go: see Part in parts.py. */
+typedef struct {
+  int nodes, size; /* of a cell, and the dofs of a node */
+  const int32_t *cells;
+  double *values;
+  int offset; /* where a kernel on cells expects it among the coefficients */
+} Field;
+
+typedef struct {
+  uintptr_t kernel;
+  int64_t count;
+  int sides, stride; /* the cells of an entity, and the numbers that it has for each */
+  const int32_t *entities;
+  Field geometry;
+  int fields;
+  const Field *coefficients;
+  double *packed; /* room for the coefficients of one entity */
+  const double *constants;
+  int facets; /* of a cell */
+  const uint8_t *permutations;
+} Integral;
+
 typedef struct {
   int64_t count;
   int height, width; /* the nodes of a tensor's rows and columns */
   const int32_t *rows, *columns;
-  const double *values;
-  int64_t size;      /* the step in values from one tensor to the next */
-  uintptr_t kernel;
-  int sides, stride; /* the cells of an entity, and the numbers that it has for each */
-  const int32_t *entities;
-  const double *constants;
-  const uint8_t *permutations;
+  const Integral *integral;
+  const double *tensors;
 } Part;
-
-typedef struct {
-  int nodes, facets; /* of a cell */
-  const int32_t *cells;
-  const double *x;
-} Mesh;
 
 /* Block row i has the blocks from offsets[i] to offsets[i + 1], with ascending indices. */
 typedef struct {
@@ -30,6 +39,11 @@ typedef struct {
   double *blocks;
 } Matrix;
 
+double integrate(const Integral *integral);
+
+/* Adds the integral of a linear form to a field. scratch must hold a tensor. */
+void add_vector(const Integral *integral, const Field *field, double *scratch);
+
 /* Lists the tensors that have column j, in members from starts[j] to starts[j + 1].
    starts needs room for columns + 2 numbers. */
 void invert(const Part *part, int32_t columns, int64_t *starts, int32_t *members);
@@ -39,11 +53,15 @@ void invert(const Part *part, int32_t columns, int64_t *starts, int32_t *members
 void connect_rows(const Part *parts, int count, int64_t *const *starts, int32_t *const *members,
                   int32_t columns, int32_t *last, int64_t *ends, int32_t *indices);
 
-/* Adds the tensors to a matrix that has room for them. scratch must hold one. */
-void add(const Part *part, const Mesh *mesh, const Matrix *matrix, double *scratch);
+/* Adds the tensors to a matrix that has room for them. scratch must hold a tensor, and places
+   height * width + 3 numbers. */
+void add_matrix(const Part *part, const Matrix *matrix, double *scratch, int64_t *places);
 
 /* The sum of the magnitudes in each row. */
 void magnitudes(const Matrix *matrix, double *sums);
+
+/* Adds the product with a table of some columns to result. */
+void multiply(const Matrix *matrix, int columns, const double *table, double *result);
 
 /* The kept block rows in compressed rows. Block column j becomes numbers[j], or is left out if
    that is negative. With null values, only the offsets are written. */

@@ -1,7 +1,8 @@
 """The loops of `loops.c`, on NumPy's arrays.
 
-Most of the time of DOLFINx's assembler goes into sorting the pattern and searching its rows, and
-a cut has a new pattern at each step. These loops call the same kernels, and sort nothing.
+Most of the time of DOLFINx's assemblers goes into sorting the pattern, which a cut changes at each
+step, and into packing the coefficients of all cells. These loops call the same kernels, and do
+neither.
 """
 
 from pathlib import Path
@@ -11,45 +12,52 @@ from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse
-from dolfinx import cpp
 from numpy.typing import NDArray
 
 from cutshape.assembly.compiler import compile_library
-from cutshape.assembly.parts import Part
+from cutshape.assembly.parts import Field, Integral, Part
 
 _TYPES = {"double": np.float64, "int64_t": np.int64, "int32_t": np.int32, "uint8_t": np.uint8}
 
 
 class Loops:
-    """The compiled loops. Creating this is collective, and its methods are local."""
+    """The compiled loops, for one job. Creating this is collective, and its methods are local."""
 
     def __init__(self, comm: MPI.Comm) -> None:
         module = compile_library(Path(__file__).with_suffix(".c"), comm)
         self._ffi, self._lib = module.ffi, module.lib
+        self._alive: list[Any] = []
+
+    def integrate(self, integrals: list[Integral]) -> float:
+        """This rank's part of a form with no arguments."""
+        return float(sum(self._lib.integrate(self._integral(each)) for each in integrals))
+
+    def add_vector(self, integrals: list[Integral], field: Field) -> None:
+        """Add this rank's part of a linear form to a field, whose values must be contiguous."""
+        scratch = self._to("double", np.empty(2 * field.width))
+        target = self._new("Field *", self._field(field))
+        for integral in integrals:
+            self._lib.add_vector(self._integral(integral), target, scratch)
 
     def summed(
-        self, parts: list[Part], mesh: Any, nodes: tuple[int, int], block: tuple[int, int]
+        self, parts: list[Part], nodes: tuple[int, int], block: tuple[int, int]
     ) -> scipy.sparse.bsr_array:
         """The sum of element tensors.
 
         Args:
             parts: The tensors.
-            mesh: The compiled mesh of their entities.
             nodes: How many block rows and block columns there are.
             block: The shape of a block.
         """
-        fields = [*map(self._fields, parts)]  # which keep their arrays alive
-        structs = self._ffi.new("Part[]", fields)
+        structs = self._new("Part[]", [*map(self._part, parts)])
         offsets, indices = self._pattern(structs, nodes)
         blocks = np.zeros((len(indices), *block))
         matrix = self._matrix(blocks, indices, offsets)
-        cells = mesh.geometry.dofmaps[0]
-        geometry = {"cells": self._to("int32_t", cells), "x": self._to("double", mesh.geometry.x)}
-        geometry |= {"nodes": cells.shape[1], "facets": _facets(mesh)}
-        pointers = self._ffi.new("Mesh *", geometry), self._ffi.new("Matrix *", matrix)
         for k, part in enumerate(structs):
-            scratch = np.empty((part.height, part.width, *block))
-            self._lib.add(structs + k, *pointers, self._to("double", scratch))
+            if part.integral or part.tensors:
+                scratch = self._to("double", np.empty((part.height, part.width, *block)))
+                places = self._to("int64_t", np.empty(part.height * part.width + 3, np.int64))
+                self._lib.add_matrix(structs + k, matrix, scratch, places)
         shape = (nodes[0] * block[0], nodes[1] * block[1])
         return scipy.sparse.bsr_array((blocks, indices, _narrowed(offsets)), shape)
 
@@ -76,8 +84,18 @@ class Loops:
     def magnitudes(self, rows: scipy.sparse.bsr_array) -> NDArray[np.float64]:
         """The sum of the magnitudes in each row."""
         sums, matrix = np.empty(rows.shape[0]), self._matrix(rows.data, rows.indices, rows.indptr)
-        self._lib.magnitudes(self._ffi.new("Matrix *", matrix), self._to("double", sums))
+        self._lib.magnitudes(matrix, self._to("double", sums))
         return sums
+
+    def times(
+        self, rows: scipy.sparse.bsr_array, table: NDArray[np.float64]
+    ) -> NDArray[np.float64]:
+        """The product with a table that has a row for each column of the matrix."""
+        table = table.reshape(rows.shape[1], table.shape[-1])
+        result = np.zeros((rows.shape[0], table.shape[1]))
+        matrix, to = self._matrix(rows.data, rows.indices, rows.indptr), self._to
+        self._lib.multiply(matrix, table.shape[1], to("double", table), to("double", result))
+        return result
 
     def expanded(
         self, rows: scipy.sparse.bsr_array, kept: NDArray[np.bool_], numbers: NDArray[Any]
@@ -85,7 +103,7 @@ class Loops:
         """The kept block rows, with block column j at ``numbers[j]`` unless that is negative."""
         to, matrix = self._to, self._matrix(rows.data, rows.indices, rows.indptr)
         offsets = np.empty(np.count_nonzero(kept) * rows.blocksize[0] + 1, np.int64)
-        given = self._ffi.new("Matrix *", matrix), to("uint8_t", kept), to("int32_t", numbers)
+        given = matrix, to("uint8_t", kept), to("int32_t", numbers)
         self._lib.expand(*given, to("int64_t", offsets), self._ffi.NULL, self._ffi.NULL)
         indices, values = np.empty(offsets[-1], np.int32), np.empty(offsets[-1])
         if len(values):
@@ -100,29 +118,54 @@ class Loops:
             return self._ffi.NULL
         return self._ffi.from_buffer(f"{kind}[]", np.ascontiguousarray(array, _TYPES[kind]))
 
-    def _fields(self, part: Part) -> dict[str, Any]:
-        repeated = part.values.strides[0] == 0
-        sides, stride = part.entities.shape[1:] if part.kernel else (0, 0)
+    def _new(self, kind: str, fields: Any) -> Any:
+        """A struct, or an array of them. It and all that it points to live as long as this does."""
+        self._alive += [fields, self._ffi.new(kind, fields)]
+        return self._alive[-1]
+
+    def _field(self, field: Field) -> dict[str, Any]:
+        return {
+            "nodes": field.cells.shape[1],
+            "size": field.size,
+            "cells": self._to("int32_t", field.cells),
+            "values": self._ffi.from_buffer("double[]", field.values),
+            "offset": field.offset,
+        }
+
+    def _integral(self, integral: Integral) -> Any:
+        (count, sides, stride), read = integral.entities.shape, integral.coefficients
+        turns, room = integral.permutations, max((f.offset + f.width for f in read), default=0)
+        fields = {
+            "kernel": integral.kernel,
+            "count": count,
+            "sides": sides,
+            "stride": stride,
+            "entities": self._to("int32_t", integral.entities),
+            "geometry": self._field(integral.geometry),
+            "fields": len(read),
+            "coefficients": self._new("Field[]", [*map(self._field, read)]),
+            "packed": self._to("double", np.zeros(sides * room)),
+            "constants": self._to("double", integral.constants),
+            "facets": 0 if turns is None else turns.shape[1],
+            "permutations": self._to("uint8_t", turns),
+        }
+        return self._new("Integral *", fields)
+
+    def _part(self, part: Part) -> dict[str, Any]:
         return {
             "count": len(part.rows),
             "height": part.rows.shape[1],
             "width": part.columns.shape[1],
             "rows": self._to("int32_t", part.rows),
             "columns": self._to("int32_t", part.columns),
-            "values": self._to("double", part.values[:1] if repeated else part.values),
-            "size": 0 if repeated else part.values[:1].size,
-            "kernel": part.kernel,
-            "sides": sides,
-            "stride": stride,
-            "entities": self._to("int32_t", part.entities),
-            "constants": self._to("double", part.constants),
-            "permutations": self._to("uint8_t", part.permutations),
+            "integral": self._integral(part.integral) if part.integral else self._ffi.NULL,
+            "tensors": self._to("double", part.tensors),
         }
 
     def _matrix(
         self, blocks: NDArray[np.float64], indices: NDArray[Any], offsets: NDArray[Any]
-    ) -> dict[str, Any]:
-        return {
+    ) -> Any:
+        fields = {
             "count": len(offsets) - 1,
             "tall": blocks.shape[1],
             "wide": blocks.shape[2],
@@ -130,10 +173,7 @@ class Loops:
             "indices": self._to("int32_t", indices),
             "blocks": self._to("double", blocks),
         }
-
-
-def _facets(mesh: Any) -> int:
-    return int(cpp.mesh.cell_num_entities(mesh.topology.cell_type, mesh.topology.dim - 1))
+        return self._new("Matrix *", fields)
 
 
 def _narrowed(offsets: NDArray[np.int64]) -> NDArray[Any]:

@@ -40,13 +40,13 @@ def assemble_rows(form: CutForm, diagonal: bool = False) -> tuple[scipy.sparse.b
     rows, columns = test.index_map, trial.index_map
     if comm.size > 1:
         ghostly = [part.reaching(rows.size_local) for part in parts]
-        theirs = loops.summed(ghostly, form.mesh, (_count(rows), _count(columns)), block)
+        theirs = loops.summed(ghostly, (_count(rows), _count(columns)), block)
         received, columns = _to_owners(comm, theirs, rows, columns)
         parts.append(received)
     if diagonal:
         nodes = np.arange(rows.size_local, dtype=np.int32)[:, None]
-        parts.append(Part(nodes, nodes, np.broadcast_to(np.zeros(block), (len(nodes), *block))))
-    local = loops.summed(parts, form.mesh, (_count(rows), _count(columns)), block)
+        parts.append(Part(nodes, nodes))
+    local = loops.summed(parts, (_count(rows), _count(columns)), block)
     offsets = local.indptr[: rows.size_local + 1]
     arrays = local.data[: offsets[-1]], local.indices[: offsets[-1]], offsets
     return scipy.sparse.bsr_array(arrays, (rows.size_local * test.bs, local.shape[1])), columns
@@ -74,7 +74,7 @@ def _to_owners(
         owners = np.append(columns.owners, owners).astype(np.int32)
         columns = IndexMap(comm, columns.size_local, np.append(columns.ghosts, extra), owners, _TAG)
     row = (row - rows.local_range[0]).astype(np.int32)
-    return Part(row[:, None], columns.global_to_local(column)[:, None], blocks), columns
+    return Part(row[:, None], columns.global_to_local(column)[:, None], None, blocks), columns
 
 
 def _through_dolfinx(bound: fem.Form, diagonal: bool) -> tuple[scipy.sparse.bsr_array, IndexMap]:
@@ -88,7 +88,8 @@ def _through_dolfinx(bound: fem.Form, diagonal: bool) -> tuple[scipy.sparse.bsr_
     columns = matrix.index_map(1)
     shape = (owned * height, (columns.size_local + columns.num_ghosts) * width)
     if height != width or height > 9:  # DOLFINx fills no other blocks from Python
-        return _through_petsc(bound, pattern, columns, shape).tobsr((height, width)), columns
+        rows = _through_petsc(bound, pattern, columns, shape).tobsr((height, width))
+        return rows.sorted_indices(), columns
     del pattern
     fem.assemble_matrix(matrix, bound)
     matrix.scatter_reverse()
@@ -123,7 +124,7 @@ def to_petsc(
 
     Args:
         comm: The ranks.
-        rows: This rank's rows, with local columns.
+        rows: This rank's rows, with local columns in ascending order.
         kept: Which block rows the matrix has.
         numbers: The global number of each local block column, or -1 to leave it out. Those of
             the owned columns count up.
@@ -142,11 +143,11 @@ def to_petsc(
         columns = numbers[local.indices // wide] * wide + local.indices % wide
         shape = (local.shape[0], comm.allreduce(width))
         parts.append(scipy.sparse.csr_array((local.data, columns, local.indptr), shape))
+        parts[1].sort_indices()
     if anywhere(comm, parts[0].nnz > np.iinfo(PETSc.IntType).max):
         raise InputError("A matrix has more entries than PETSc can number. Use more ranks.")
     arrays = []
     for part in parts:
-        part.sort_indices()
         if drop_zeros:
             part.eliminate_zeros()
         offsets, indices = (np.asarray(a, PETSc.IntType) for a in (part.indptr, part.indices))

@@ -41,6 +41,11 @@ class NoRelaxation(InputError):
     """The problem has a term that means nothing without a sharp interface."""
 
 
+def _tanh(x: Expr) -> Expr:
+    """One exponential serves it and its derivative, for a fraction of the cost of UFL's own."""
+    return 1 - 2 / (1 + ufl.exp(2 * x))
+
+
 class Relaxation(Rewriter):
     """Rewrites forms in terms of a smooth field in place of each of some level sets.
 
@@ -61,8 +66,8 @@ class Relaxation(Rewriter):
         self.fields = [fem.Function(phi.function_space, name="density") for phi in level_sets]
         self.slope = fem.Constant(self._mesh, 1.0)
         self.power = fem.Constant(self._mesh, 3.0)
-        self._projected = [ufl.tanh(self.slope * (field - 0.5)) for field in self.fields]
-        self.densities = [(1 + p / ufl.tanh(self.slope / 2)) / 2 for p in self._projected]
+        self._projected = [_tanh(self.slope * (field - 0.5)) for field in self.fields]
+        self.densities = [(1 + p / _tanh(self.slope / 2)) / 2 for p in self._projected]
         self.mixed = self.buckles = False
         self._stiffer: dict[Problem, list[bool]] = {}
 
@@ -227,7 +232,7 @@ class Relaxation(Rewriter):
         if has_normal(term):
             raise NoRelaxation("a functional reads the normal of the interface")
         k = self._numbers[weights.cut.phi]
-        steepness = self.slope * (1 - self._projected[k] ** 2) / ufl.tanh(self.slope / 2) / 2
+        steepness = self.slope * (1 - self._projected[k] ** 2) / _tanh(self.slope / 2) / 2
         gradient, h = ufl.grad(self.fields[k]), ufl.CellDiameter(self._mesh)
         size = ufl.sqrt(ufl.dot(gradient, gradient) + (0.01 / h) ** 2) - 0.01 / h
         integrand = ufl.replace(term.integrand(), {weights: weights.neutral, weights.cut._slope: 1})

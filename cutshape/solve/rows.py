@@ -68,7 +68,7 @@ class Block:
             typical, rounding = self._judged(sizes)
             force = self._owned(self.rows.T @ modes.reshape(-1, modes.shape[2]))
         else:
-            force = self.rows @ self.columns(modes).reshape(-1, modes.shape[2])
+            force = Loops(self._comm).times(self.rows, self.columns(modes))
         return force * (np.abs(force) > factor * rounding[:, None]), np.maximum(sizes, typical)
 
     def _owned(self, table: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Matrices against those of DOLFINx's own assembler."""
+"""Matrices, vectors and values against those of DOLFINx's own assemblers."""
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -7,13 +7,13 @@ import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from boxes import unit_box
-from dolfinx import fem, mesh
+from boxes import assert_close, exactly, random_function, unit_box
+from dolfinx import fem, la, mesh
 from dolfinx.fem import petsc
 from ufl import avg, dS, ds, dx, grad, inner, jump
 
 import cutshape
-from cutshape.assembly import compiler
+from cutshape.assembly import forms
 
 
 def check(form):
@@ -90,10 +90,38 @@ def test_the_kernels_of_a_large_mesh_give_the_same_and_hide_no_nan(monkeypatch):
         return ufl.sqrt(f) * inner(grad(u), grad(v)) * dx
 
     plain = cutshape.assemble_matrix(form())
-    monkeypatch.setattr(compiler, "_LARGE_MESH", 0)
+    monkeypatch.setattr(forms, "_LARGE_MESH", 0)
     hard = cutshape.assemble_matrix(form())
     assert hard.getValuesCSR()[2] == pytest.approx(plain.getValuesCSR()[2], abs=1e-14)
     for value in (-9, np.nan, np.inf):
         f.x.array[5] = value
         with pytest.raises(cutshape.SolveError, match="not finite"):
             cutshape.assemble_matrix(form())
+
+
+@pytest.mark.mpi
+def test_vectors_and_values_as_on_a_large_mesh(monkeypatch):
+    monkeypatch.setattr(forms, "_LARGE_MESH", 0)
+    msh = unit_box(4, 3)
+    both = [basix.ufl.element("P", "triangle", 1, shape=shape) for shape in ((), (2,))]
+    elements = ("P", 2, (2,)), ("DG", 0, (2, 2)), basix.ufl.mixed_element(both), ("P", 1)
+    a, b, mixed, f = (random_function(msh, element) for element in elements)
+    c, v = fem.Constant(msh, [2.0, 3.0]), ufl.TestFunction(a.function_space)
+
+    def form(v):
+        facets = inner(b("+") * a("-"), v("+") - 2 * v("-")) * mixed[0]("-") * dS
+        return f * inner(c, v) * dx + inner(mixed.sub(1), v) * ds + facets
+
+    linear, scalar = form(v), form(a)
+    for _ in range(2):
+        theirs = fem.assemble_vector(cutshape.form(linear))
+        theirs.scatter_reverse(la.InsertMode.add)
+        theirs.scatter_forward()
+        assert_close(cutshape.assemble_vector(linear).array, theirs.array)
+        work = msh.comm.allreduce(
+            (a.x.array * theirs.array)[: 2 * theirs.index_map.size_local].sum()
+        )
+        assert cutshape.assemble_scalar(scalar) == exactly(work)
+        f.x.array[:] += 1
+        c.value[1] -= 1
+        msh.geometry.x[:, 0] *= 2
