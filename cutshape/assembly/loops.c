@@ -229,37 +229,41 @@ void multiply(const Matrix *matrix, int columns, const double *table, double *re
 }
 
 SIZED expand_blocks(const Matrix *matrix, const uint8_t *kept, const int32_t *numbers,
-                    int64_t *restrict offsets, int32_t *restrict indices, double *restrict values,
-                    const int wide) {
+                    int64_t *restrict offsets, int32_t *restrict indices, double *values,
+                    double *restrict row, const int wide) {
   const int tall = matrix->tall;
   offsets[0] = 0;
   for (int64_t i = 0; i < matrix->count; i++) {
     if (!kept[i])
       continue;
     const int64_t begin = matrix->offsets[i], end = matrix->offsets[i + 1];
-    int64_t length = 0, next = offsets[0];
+    const int64_t first = offsets[0];
+    int64_t length = 0, next = 0;
     for (int64_t k = begin; k < end; k++)
       length += wide * (numbers[matrix->indices[k]] >= 0);
     for (int a = 0; a < tall; a++, offsets++)
       offsets[1] = offsets[0] + length;
-    for (int64_t k = begin; k < end && values && length; k++) {
+    if (!values || !length)
+      continue;
+    for (int64_t k = begin; k < end; k++) {
       const int32_t number = numbers[matrix->indices[k]];
       if (number < 0)
         continue;
       for (int a = 0; a < tall; a++)
         for (int b = 0; b < wide; b++) {
-          indices[next + a * length + b] = number * wide + b;
-          values[next + a * length + b] = matrix->blocks[(k * tall + a) * wide + b];
+          indices[first + next + a * length + b] = number * wide + b;
+          row[next + a * length + b] = matrix->blocks[(k * tall + a) * wide + b];
         }
       next += wide;
     }
+    memcpy(values + first, row, sizeof(double) * tall * length);
   }
 }
 
 void expand(const Matrix *matrix, const uint8_t *kept, const int32_t *numbers, int64_t *offsets,
-            int32_t *indices, double *values) {
+            int32_t *indices, double *values, double *row) {
   if (matrix->wide == 3)
-    expand_blocks(matrix, kept, numbers, offsets, indices, values, 3);
+    expand_blocks(matrix, kept, numbers, offsets, indices, values, row, 3);
   else
-    expand_blocks(matrix, kept, numbers, offsets, indices, values, matrix->wide);
+    expand_blocks(matrix, kept, numbers, offsets, indices, values, row, matrix->wide);
 }

@@ -64,6 +64,7 @@ void magnitudes(const Matrix *matrix, double *sums);
 void multiply(const Matrix *matrix, int columns, const double *table, double *result);
 
 /* The kept block rows in compressed rows. Block column j becomes numbers[j], or is left out if
-   that is negative. With null values, only the offsets are written. */
+   that is negative. With null values, only the offsets are written. values may be the matrix's
+   own blocks. row must hold any block row. */
 void expand(const Matrix *matrix, const uint8_t *kept, const int32_t *numbers, int64_t *offsets,
-            int32_t *indices, double *values);
+            int32_t *indices, double *values, double *row);

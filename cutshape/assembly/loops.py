@@ -98,17 +98,28 @@ class Loops:
         return result
 
     def expanded(
-        self, rows: scipy.sparse.bsr_array, kept: NDArray[np.bool_], numbers: NDArray[Any]
+        self,
+        rows: scipy.sparse.bsr_array,
+        kept: NDArray[np.bool_],
+        numbers: NDArray[Any],
+        overwrite: bool = False,
     ) -> scipy.sparse.csr_array:
-        """The kept block rows, with block column j at ``numbers[j]`` unless that is negative."""
-        to, matrix = self._to, self._matrix(rows.data, rows.indices, rows.indptr)
-        offsets = np.empty(np.count_nonzero(kept) * rows.blocksize[0] + 1, np.int64)
-        given = matrix, to("uint8_t", kept), to("int32_t", numbers)
-        self._lib.expand(*given, to("int64_t", offsets), self._ffi.NULL, self._ffi.NULL)
-        indices, values = np.empty(offsets[-1], np.int32), np.empty(offsets[-1])
+        """The kept block rows, with block column j at ``numbers[j]`` unless that is negative.
+
+        With ``overwrite``, the result takes the memory of the blocks.
+        """
+        to, null, (tall, wide) = self._to, self._ffi.NULL, rows.blocksize
+        offsets = np.empty(np.count_nonzero(kept) * tall + 1, np.int64)
+        matrix = self._matrix(rows.data, rows.indices, rows.indptr)
+        given = matrix, to("uint8_t", kept), to("int32_t", numbers), to("int64_t", offsets)
+        self._lib.expand(*given, null, null, null)
+        indices = np.empty(offsets[-1], np.int32)
+        values = rows.data.ravel()[: len(indices)] if overwrite else np.empty(len(indices))
+        row = np.empty(np.diff(rows.indptr).max(initial=0) * tall * wide)
         if len(values):
-            arrays = to("int64_t", offsets), to("int32_t", indices), to("double", values)
-            self._lib.expand(*given, *arrays)
+            self._lib.expand(
+                *given, to("int32_t", indices), to("double", values), to("double", row)
+            )
         shape = (len(offsets) - 1, rows.shape[1])
         return scipy.sparse.csr_array((values, indices, _narrowed(offsets)), shape)
 

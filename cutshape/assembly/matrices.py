@@ -94,7 +94,7 @@ def _through_dolfinx(bound: fem.Form, diagonal: bool) -> tuple[scipy.sparse.bsr_
     fem.assemble_matrix(matrix, bound)
     matrix.scatter_reverse()
     offsets = matrix.indptr[: owned + 1].astype(np.int32)
-    blocks = matrix.data.reshape(-1, height, width)[: offsets[-1]]
+    blocks = matrix.data.reshape(-1, height, width)[: offsets[-1]].copy()  # frees its communicator
     return scipy.sparse.bsr_array((blocks, matrix.indices[: offsets[-1]], offsets), shape), columns
 
 
@@ -120,7 +120,7 @@ def to_petsc(
     owned: int,
     drop_zeros: bool = False,
 ) -> PETSc.Mat:
-    """An AIJ matrix from each rank's rows. PETSc takes its arrays without a copy. Collective.
+    """An AIJ matrix from each rank's rows, whose memory it takes over. Collective.
 
     Args:
         comm: The ranks.
@@ -136,14 +136,15 @@ def to_petsc(
     loops, (tall, wide) = Loops(comm), rows.blocksize
     own = (numbers >= 0) & (np.arange(len(numbers)) < owned)
     width = int(np.count_nonzero(own)) * wide
-    parts = [loops.expanded(rows, kept, np.where(own, np.cumsum(own) - 1, -1))]
+    parts = []
     if comm.size > 1:  # PETSc keeps the columns of other ranks apart, under their global numbers
         others = np.where(own | (numbers < 0), -1, np.arange(len(numbers)))
         local = loops.expanded(rows, kept, others)
         columns = numbers[local.indices // wide] * wide + local.indices % wide
         shape = (local.shape[0], comm.allreduce(width))
         parts.append(scipy.sparse.csr_array((local.data, columns, local.indptr), shape))
-        parts[1].sort_indices()
+        parts[0].sort_indices()
+    parts.insert(0, loops.expanded(rows, kept, np.where(own, np.cumsum(own) - 1, -1), True))
     if anywhere(comm, parts[0].nnz > np.iinfo(PETSc.IntType).max):
         raise InputError("A matrix has more entries than PETSc can number. Use more ranks.")
     arrays = []

@@ -96,7 +96,7 @@ class Block:
     ) -> PETSc.Mat:
         """The nodes with a free dof. Their other dofs get a row and a column of the identity.
 
-        That is written into `rows`, so this is the last use of a block.
+        The matrix takes the memory of `rows`, so this is the last use of a block.
         """
         rows, comm, data = self.rows, self._comm, self.rows.data
         active, owned = row_free.any(axis=1), column_free.any(axis=1)
