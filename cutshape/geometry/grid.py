@@ -1,6 +1,6 @@
 """What the background mesh looks like to a level set: arrays that change only if it moves."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from functools import cached_property
 from itertools import combinations
 from math import factorial
@@ -14,6 +14,8 @@ from numpy.typing import NDArray
 from cutshape.errors import InputError
 from cutshape.geometry.release import release_meshes
 from cutshape.parallel import anywhere, exchange
+
+_CHUNK = 8192
 
 
 def zeros_like(vector: la.Vector) -> la.Vector:
@@ -169,18 +171,29 @@ class Grid:
     @cached_property
     def spacing(self) -> NDArray[np.float64]:
         """The mesh size at each vertex: the mean edge length of the cells around it."""
-        points, cells = self.points, self.cells[: self.num_cells]
-        lengths = [
-            np.linalg.norm(points[cells[:, i]] - points[cells[:, j]], axis=1)
-            for i, j in combinations(range(self.dim + 1), 2)
-        ]
-        return self.summed(cells, np.mean(lengths, axis=0)[:, None]) / self.summed(cells)
+        cells, pairs = self.cells[: self.num_cells], list(combinations(range(self.dim + 1), 2))
+
+        def mean_edge(corners: NDArray[np.float64]) -> NDArray[np.float64]:
+            sides = (corners[:, i] - corners[:, j] for i, j in pairs)
+            return np.mean([np.sqrt((side * side).sum(axis=0)) for side in sides], axis=0)
+
+        return self.summed(cells, self._of_cells(mean_edge)[:, None]) / self.summed(cells)
+
+    def _of_cells(self, measure: Callable[[NDArray[np.float64]], Any]) -> NDArray[np.float64]:
+        """A number for each owned cell, from corners of shape (dim, dim + 1, some cells)."""
+        points, result = np.ascontiguousarray(self.points.T), np.empty(self.num_cells)
+        for start in range(0, self.num_cells, _CHUNK):
+            rows = slice(start, min(start + _CHUNK, self.num_cells))
+            result[rows] = measure(points.take(self.cells[rows].T, axis=1))
+        return result
 
     @cached_property
     def longest_edge(self) -> NDArray[np.float64]:
         """The longest edge at each vertex."""
         points = self.points
-        lengths = np.linalg.norm(points[self.edges[0]] - points[self.edges[1]], axis=1)
+        lengths = np.sqrt(
+            sum((x.take(self.edges[0]) - x.take(self.edges[1])) ** 2 for x in points.T)
+        )
         longest = np.zeros(len(points))
         for ends in self.edges:
             np.maximum.at(longest, ends, lengths)
@@ -246,8 +259,8 @@ class Grid:
     def volumes(self) -> NDArray[np.float64]:
         """The share of the mesh's volume that belongs to each vertex."""
         cells = self.cells[: self.num_cells]
-        corners = self.points[cells]
-        sizes = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / factorial(self.dim + 1)
+        sizes = np.abs(self._of_cells(lambda x: determinants(x[:, 1:] - x[:, :1])))
+        sizes /= factorial(self.dim + 1)
         return self.summed(cells, sizes[:, None])
 
     @cached_property
@@ -280,6 +293,14 @@ class Grid:
 
     def _packed(self, kind: fem.IntegralType, facets: NDArray[np.int32]) -> NDArray[np.int32]:
         return np.array(fem.compute_integration_domains(kind, self.mesh.topology, facets))
+
+
+def determinants(m: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Those of matrices of shape (2, 2, n) or (3, 3, n). LAPACK would take one at a time."""
+    if len(m) == 2:
+        return np.asarray(m[0, 0] * m[1, 1] - m[0, 1] * m[1, 0])
+    minors = (m[1, k - 2] * m[2, k - 1] - m[1, k - 1] * m[2, k - 2] for k in range(3))
+    return np.asarray(sum(m[0, k] * minor for k, minor in enumerate(minors)))
 
 
 def facet_vertices(dim: int) -> NDArray[np.intp]:

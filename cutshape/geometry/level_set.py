@@ -10,7 +10,7 @@ from dolfinx.mesh import CellType, Mesh
 from numpy.typing import NDArray
 
 from cutshape.errors import InputError
-from cutshape.geometry.grid import Grid, facet_vertices
+from cutshape.geometry.grid import Grid, determinants, facet_vertices
 from cutshape.parallel import anywhere, together
 
 type Marker = Callable[[NDArray[np.float64]], Any]
@@ -90,9 +90,10 @@ def check_cells(points: NDArray[np.float64], cells: NDArray[Any]) -> None:
     if not np.isfinite(points).all():
         raise InputError("The mesh has NaN or infinite coordinates. Mesh it again.")
     for start in range(0, len(cells), _CHUNK):
-        corners = points[cells[start : start + _CHUNK]]
-        scaled = corners / np.abs(corners).max(axis=(1, 2), keepdims=True, initial=1e-300)
-        sizes = np.abs(np.linalg.det(scaled[:, 1:] - scaled[:, :1]))
+        corners = points.take(cells[start : start + _CHUNK], axis=0)
+        by_axis = np.ascontiguousarray(corners.T)
+        by_axis = by_axis / np.abs(by_axis).max(axis=(0, 1), initial=1e-300)
+        scaled, sizes = by_axis.T, np.abs(determinants(by_axis[:, 1:] - by_axis[:, :1]))
         small = np.flatnonzero(sizes <= 12 * _ROUNDING)  # no facet of a scaled cell exceeds 12
         facets = scaled[small][:, facet_vertices(dim)]
         sides = facets[:, :, 1:] - facets[:, :, :1]

@@ -87,7 +87,7 @@ class Pieces:
 
 def vertex_pieces(grid: Grid, members: NDArray[np.bool_]) -> Pieces:
     """The pieces that the marked vertices form. Collective."""
-    first, second = np.compress(members[grid.edges[0]] & members[grid.edges[1]], grid.edges, axis=1)
+    first, second = grid.edges.compress(members.take(grid.edges).all(axis=0), axis=1)
     graph = scipy.sparse.csr_array((np.ones(len(first)), (first, second)), (len(members),) * 2)
     return Pieces(grid.comm, graph, grid.shared)
 

@@ -65,7 +65,7 @@ class CutState(State):
 
     def _negatives(self, simplices: NDArray[Any]) -> NDArray[np.int8]:
         count = np.zeros(len(simplices), dtype=np.int8)
-        for column in self.negative[simplices].T:
+        for column in self.negative.take(simplices).T:
             count += column
         return count
 
@@ -75,7 +75,9 @@ class CutState(State):
     def clipped(self, inside: bool) -> Clipped:
         """The owned cut cells, ready for the clipping kernel."""
         if inside not in self._clipped:
-            self._clipped[inside] = Clipped.of(self.values[self.grid.cells[self.cut]], inside)
+            self._clipped[inside] = Clipped.of(
+                self.values.take(self.grid.cells.take(self.cut, axis=0)), inside
+            )
         return self._clipped[inside]
 
     def _facet_count(self, kind: str) -> NDArray[np.int8]:

@@ -1,5 +1,6 @@
 """This rank's part of a phase, or of its surface, as oriented simplices."""
 
+from functools import reduce
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ from numpy.typing import NDArray
 
 from cutshape.errors import InputError
 from cutshape.geometry.cut import Phase
-from cutshape.geometry.grid import facet_vertices
+from cutshape.geometry.grid import determinants, facet_vertices
 from cutshape.geometry.overlap_state import OverlapState
 from cutshape.geometry.state import CutState
 from cutshape.io.fragments import Fragments, filling, hull
@@ -53,8 +54,10 @@ class Patch(NamedTuple):
         if by_cell:
             keys = self.cells[:, None].astype(np.int64) * 16 + self.local @ np.array([4, 1])
         else:
-            keys = self.ends @ np.array([int(self.ends.max(initial=0)) + 1, 1])
-        _, first, numbers = np.unique(keys.ravel(), return_index=True, return_inverse=True)
+            keys = self.ends[..., 0] * (self.ends.max(initial=0) + np.int64(1)) + self.ends[..., 1]
+        distinct, numbers = np.unique(keys.ravel(), return_inverse=True)
+        first = np.empty(len(distinct), dtype=np.intp)
+        first[numbers] = np.arange(len(numbers))
         return first, numbers.reshape(keys.shape)
 
 
@@ -113,10 +116,10 @@ def cleanly_cut(state: CutState | OverlapState, inside: bool, seen: bool) -> Pat
 
 def collapsed(state: CutState, patch: Patch) -> Patch:
     """Put the crossings that lie on a vertex there, and drop what that flattens. Collective."""
-    cells = state.grid.cells[state.cut]
-    sizes = np.abs(state.values[cells])
+    cells = state.grid.cells.take(state.cut, axis=0).T.copy()
+    sizes = np.abs(state.values.take(cells))
     # A value that is negligible in all its cut cells becomes zero, which keeps faces matched.
-    matters = state.grid.summed(cells, sizes > _NEAR * sizes.max(axis=1, keepdims=True)) > 0
+    matters = state.grid.summed(cells, sizes > _NEAR * sizes.max(axis=0)) > 0
     fractions = _fractions(np.where(matters, state.values, 0), patch.ends)
     local, ends = patch.local.copy(), patch.ends.copy()
     at_first, at_second = fractions <= _NEAR, fractions >= 1 - _NEAR
@@ -130,8 +133,8 @@ def collapsed(state: CutState, patch: Patch) -> Patch:
     kept, corners = np.ones(len(spans), dtype=bool), range(spans.shape[1])
     for k in range(2, len(corners) + 1):
         for some in combinations(corners, k):
-            kept &= np.bitwise_count(np.bitwise_or.reduce(spans[:, some], axis=1)) >= k
-    return Patch(patch.cells[kept], local[kept], ends[kept], fractions[kept])
+            kept &= np.bitwise_count(reduce(np.bitwise_or, (spans[:, c] for c in some))) >= k
+    return Patch(*(a.compress(kept, axis=0) for a in (patch.cells, local, ends, fractions)))
 
 
 def normals(triangles: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -153,30 +156,34 @@ def _clipped(
     interface: bool = False,
 ) -> Patch:
     """Clip the simplices that the vertices at ``positions`` span in each of ``cells``."""
-    grid = state.grid
-    kept = state.negative[grid.cells[cells[:, None], positions]] == inside
+    grid, count = state.grid, positions.shape[1]
+    vertices = np.take_along_axis(grid.cells.take(cells, axis=0), positions, axis=1)
+    kept = state.negative.take(vertices) == inside
     parents, corners = subdivide(kept, interface)
-    cells = cells[parents]
-    local = positions.astype(np.int8)[parents[:, None, None], corners]
+    places = corners + count * parents[:, None, None]
+    cells, local, ends = (
+        cells[parents],
+        positions.astype(np.int8).take(places),
+        vertices.take(places),
+    )
 
     # Orientation is that of the same simplex with its corners at the midpoints of the edges,
     # which has a size however small the cut is. A vertex behind it completes a surface simplex.
-    ends = grid.cells[cells[:, None, None], local]
-    points = grid.points
-    middle = (points[ends[..., 0]] + points[ends[..., 1]]) / 2
-    if local.shape[1] == grid.dim:
-        opposite = sum(range(grid.dim + 1)) - positions[parents].sum(axis=1)
+    points = np.ascontiguousarray(grid.points.T)
+    middle = (points.take(ends[..., 0].T, axis=1) + points.take(ends[..., 1].T, axis=1)) / 2
+    if local.shape[1] < grid.dim + 1:
+        opposite = 0 if interface else sum(range(grid.dim + 1)) - positions.sum(axis=1)[parents]
         behind = ends[:, 0, 0] if interface else grid.cells[cells, opposite]
-        spans = middle - points[behind][:, None]
+        spans = middle - points.take(behind, axis=1)[:, None]
     else:
         spans = middle[:, 1:] - middle[:, :1]
-    flipped = np.linalg.det(spans) < 0
+    flipped = (determinants(spans) < 0)[:, None, None]
     for pairs in (local, ends):
-        pairs[flipped, :2] = pairs[flipped, 1::-1]
+        pairs[:, :2] = np.where(flipped, pairs[:, 1::-1], pairs[:, :2])
 
     return Patch(cells, local, ends, _fractions(state.values, ends))
 
 
 def _fractions(values: NDArray[np.float64], ends: NDArray[np.int32]) -> NDArray[np.float64]:
-    near, far = values[ends[..., 0]], values[ends[..., 1]]
+    near, far = values.take(ends[..., 0]), values.take(ends[..., 1])
     return np.asarray(np.divide(near, near - far, out=np.zeros_like(near), where=near != far))

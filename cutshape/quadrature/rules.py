@@ -73,6 +73,7 @@ class Rule:
 
     def __init__(self, dim: int, interface: bool, size: int, chunk: int) -> None:
         self.dim, self.interface, self.size, self._chunk = dim, interface, size, chunk
+        self._reverse_chunk = chunk
         self._compiled: dict[str, Callable[..., jax.Array]] = {}
 
     def weights(self, cells: Clipped) -> Array:
@@ -134,16 +135,17 @@ class Rule:
         if kernel.__name__ not in self._compiled:
             self._compiled[kernel.__name__] = jax.jit(kernel)
         compiled = self._compiled[kernel.__name__]
+        chunk = self._reverse_chunk if kernel in (self._pull, self._curvature) else self._chunk
         result = np.empty((len(cells), width))
         inputs: tuple[NDArray[Any], ...] = (cells.values, cells.order, cells.kept, *more)
         with double_precision():
-            for start in range(0, len(cells), self._chunk):
-                stop = min(start + self._chunk, len(cells))
+            for start in range(0, len(cells), chunk):
+                stop = min(start + chunk, len(cells))
                 rows: Any = slice(start, stop)
-                if stop - start < self._chunk:
-                    rows = np.minimum(np.arange(start, start + self._chunk), stop - 1)
-                chunk = compiled(*(np.ascontiguousarray(array[rows].T) for array in inputs))
-                result[start:stop] = np.asarray(chunk).T[: stop - start]
+                if stop - start < chunk:
+                    rows = np.minimum(np.arange(start, start + chunk), stop - 1)
+                found = compiled(*(np.ascontiguousarray(array[rows].T) for array in inputs))
+                result[start:stop] = np.asarray(found).T[: stop - start]
         return result
 
 
@@ -160,6 +162,8 @@ class FittedRule(Rule):
         self._moments = Moments(dim, degree)
         chunk = int(np.clip(2**18 // (size * len(self._points)), 16, 4096))
         super().__init__(dim, interface, size, chunk)
+        if degree:  # XLA's reverse pass through the moments is several times slower in long chunks
+            self._reverse_chunk = min(chunk, 1024, max(10240 // (size * len(self._points)), 64))
 
     def _grazed(self, cells: Clipped) -> Iterator[tuple[NDArray[np.intp], Array]]:
         """The cells where the chain rule would leave only rounding, and their `volume_rates`.
