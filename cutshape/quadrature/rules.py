@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from cutshape.quadrature.clipping import clip
 from cutshape.quadrature.moments import Moments, volume_rates
 from cutshape.quadrature.reference import gauss_rule
-from cutshape.quadrature.scope import double_precision
+from cutshape.quadrature.scope import double_precision, jitted
 
 type Array = NDArray[np.float64]
 
@@ -133,7 +133,7 @@ class Rule:
     def _run(self, kernel: Callable[..., Any], width: int, cells: Clipped, *more: Array) -> Array:
         """Apply a kernel in chunks of one size, so that it is compiled once."""
         if kernel.__name__ not in self._compiled:
-            self._compiled[kernel.__name__] = jax.jit(kernel)
+            self._compiled[kernel.__name__] = jitted(kernel)
         compiled = self._compiled[kernel.__name__]
         chunk = self._reverse_chunk if kernel in (self._pull, self._curvature) else self._chunk
         result = np.empty((len(cells), width))

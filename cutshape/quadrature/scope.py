@@ -1,7 +1,7 @@
 """The settings under which cutshape runs JAX."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
@@ -32,6 +32,23 @@ _SETTINGS = {
 def double_precision() -> AbstractContextManager[None]:
     """Run JAX in float64 on the CPU, whatever the user's settings are."""
     return _settings(_device())
+
+
+def jitted(kernel: Callable[..., Any]) -> Callable[..., Any]:
+    """A kernel that compiles at its first call, which must be in `double_precision`."""
+    return jax.jit(kernel, compiler_options=_compiler_options())
+
+
+@cache
+def _compiler_options() -> dict[str, Any]:
+    """XLA's older emitters take half as long to compile these kernels, which run as fast."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        with double_precision():
+            jax.jit(lambda x: x + x, compiler_options=options)(1.0)
+    except jax.errors.JaxRuntimeError:  # this XLA has no such option
+        return {}
+    return options
 
 
 @contextmanager
