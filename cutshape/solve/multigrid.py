@@ -20,13 +20,13 @@ from cutshape.quadrature.rules import Array
 from cutshape.solve.halves import Half, half_of
 from cutshape.solve.system import System, product
 
-_STRONG = 0.02
+_STRONG = 0.03
 """The least size of a strong link, against the diagonal blocks of its two nodes."""
-_COARSEST = 400
+_COARSEST = 150
 """Up to this many nodes are factorised."""
 _PER_RANK = 20
 """With fewer nodes than this for each rank, every rank takes the whole level."""
-_OVERSHOOT = 1.3
+_OVERSHOOT = 1.6
 """The factor of a coarse correction, since rigid bodies are too stiff. It must be under 2."""
 _ROUNDING, _PIVOT = 1e-14, 1e-9
 """The shares by which diagonals grow in coarse matrices, and in the smoother's inverses. The nodes
@@ -177,7 +177,7 @@ def _level(halves: list[Half], points: Array, finer: int) -> _Smoothed | _Gather
     """The solver of the last matrix, which was made from ``finer`` nodes. Collective."""
     half = halves[-1]
     ranks, count = half.comm.size, half.comm.allreduce(half.count)
-    last = count <= _COARSEST or count > finer / 2
+    last = count <= _COARSEST or count > 0.75 * finer  # as with many separate pieces
     if ranks > 1 and (last or count < _PER_RANK * ranks):
         return _Gathered(halves, points, 2 * count)
     return _Factorised(half) if last else _Smoothed(halves, points, np.ones((half.count, 6)))
@@ -189,8 +189,7 @@ def _aggregates(half: Half, sizes: Array) -> tuple[NDArray[np.int32], int]:
     strengths = sizes * factors[half.rows] * factors[half.indices]
     strengths[half.diagonals] = 0
     arrays = strengths, np.minimum(half.indices, half.count - 1), half.offsets
-    lower = scipy.sparse.csr_array(arrays, (half.count, half.count))
-    lower = lower.copy()
+    lower = scipy.sparse.csr_array(arrays, (half.count, half.count), copy=True)
     lower.eliminate_zeros()
     graph, labels = lower + lower.T, np.empty(half.count, np.int32)
     links = graph.indptr.astype(np.int64), np.asarray(graph.indices, np.int32), graph.data

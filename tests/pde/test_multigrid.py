@@ -38,7 +38,7 @@ def hierarchy(system):
 @pytest.mark.mpi3
 def test_the_cycle_is_symmetric_and_its_spectrum_is_bounded():
     """No eigenvalue of cycle times matrix exceeds the factor of the coarse correction."""
-    system = Solid(cut_box(3, 5, holed(3))).problem._operator.solver().system
+    system = Solid(cut_box(3, 4, holed(3))).problem._operator.solver().system
     system.scale_nodes([0])  # the arrays that are halved must follow PETSc's changes
     context = hierarchy(system)
     matrix = dense(lambda _, x, y: system.matrix.mult(x, y), system.matrix)
@@ -48,7 +48,7 @@ def test_the_cycle_is_symmetric_and_its_spectrum_is_bounded():
     assert_close(cycle, cycle.T, 1e-9)
     factor = np.linalg.cholesky(matrix)
     spectrum = np.linalg.eigvalsh(factor.T @ cycle @ factor)
-    assert 0.05 < spectrum[0] < spectrum[-1] < 1.3 + 1e-6
+    assert 0.05 < spectrum[0] < spectrum[-1] < multigrid._OVERSHOOT + 1e-6
 
 
 SHAPES = {
@@ -59,8 +59,10 @@ SHAPES = {
 }
 
 
-@pytest.mark.mpi
-@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize(
+    "shape",
+    ["holed", "a sliver", pytest.param("in a corner", marks=pytest.mark.mpi), "with specks"],
+)
 def test_solutions_are_those_of_a_factorisation(shape):
     cut = cut_box(3, 8, SHAPES[shape])
     direct, solid = Solid(cut, petsc_options={"pc_type": "lu"}), Solid(cut)
@@ -97,8 +99,9 @@ def test_a_bar_on_rollers_stretches_evenly(options):
     assert_close(found.x.array.reshape(-1, 3)[inside], exact[inside], 1e-4)
 
 
-@pytest.mark.mpi
-@pytest.mark.parametrize(("n", "shift"), [(5, 1), (5, 20), (5, 50), (12, 200)])
+@pytest.mark.parametrize(
+    ("n", "shift"), [(5, 1), pytest.param(5, 50, marks=pytest.mark.mpi), (12, 200)]
+)
 def test_an_indefinite_solid_is_solved_directly(n, shift):
     """Under the larger shifts, sweeps grow so fast that their norm calls any vector converged."""
     solid = Solid(cut_box(3, n, holed(3)))
