@@ -84,8 +84,9 @@ def shape_derivative():
 
 
 times = []
-for shift in (3e-6, 2e-6, 1e-6, 0.0):
-    phi.vec.FV().NumPy()[:] = -np.cos(4 * np.pi * x).prod(axis=0) / 4 - 0.025 + shift
+for steps in (3, 2, 1, 0):
+    moved = x + steps / (2 * cubes)
+    phi.vec.FV().NumPy()[:] = -np.cos(4 * np.pi * moved).prod(axis=0) / 4 - 0.025
     begun = time.perf_counter()
     matrix = stiffness()
     assembled = time.perf_counter()

@@ -37,6 +37,7 @@ ours, peer = last_line(sys.executable, "assembly.py"), last_line(args.peer_pytho
 if any(abs(a / b - 1) > 1e-8 for a, b in zip(ours["checks"], peer["checks"], strict=True)):
     sys.exit(f"The two libraries disagree: {ours['checks']} and {peer['checks']}")
 compare("Cut and assemble", ours["matrix"], peer["matrix"], "ngsxfem")
+compare("The same, with nothing to reuse", ours["fresh"], peer["matrix"], "ngsxfem")
 compare("Shape gradient", ours["gradient"], peer["gradient"], "ngsxfem")
 
 start_up()
