@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
 from cutshape.assembly.assemble import add_vector, new_vector
 from cutshape.assembly.communicators import lasting
@@ -210,13 +211,16 @@ class Unknowns:
                 known = values.any(axis=1) | self.fixed[field.positions].all(axis=1)
                 owned = mesh.topology.index_map(mesh.topology.dim).size_local
                 cells = field.space.dofmap.list[:owned]
-                number = sum(known[column].astype(np.int16) for column in cells.T)
-                cells = cells[(number > 0) & (number < cells.shape[1])]
-                for table, target in ((values, sums), (known[:, None], counts)):
-                    around = np.repeat(table[cells].sum(axis=1), cells.shape[1], axis=0)
-                    for axis, where in enumerate(field.positions.T):
-                        weights = around[:, axis % table.shape[1]]
-                        target[where] = np.bincount(cells.ravel(), weights, len(known)) * ~known
+                number = sum(column for column in known.astype(np.int16).take(cells).T)
+                cells = cells.compress((number > 0) & (number < cells.shape[1]), axis=0)
+                table = (
+                    np.ones(cells.size),
+                    cells.ravel(),
+                    cells.shape[1] * np.arange(len(cells) + 1),
+                )
+                nodes = csr_array(table, (len(cells), len(known)))
+                for given, target in ((values, sums), (known[:, None], counts)):
+                    target[field.positions] = nodes.T @ (nodes @ given) * ~known[:, None]
             new = self.shared(counts) > 0
             result[new] = self.shared(sums)[new] / counts[new]
         return result
