@@ -96,7 +96,10 @@ def assemble_matrix(form: ufl.Form, *, entity_maps: EntityMaps = None) -> PETSc.
     check_finite(test.mesh.comm, rows.data.sum(), "A matrix")
     numbers = np.append(np.arange(*columns.local_range), columns.ghosts)
     kept = np.ones(len(rows.indptr) - 1, dtype=bool)
-    return to_petsc(test.mesh.comm, rows, kept, numbers, columns.size_local)
+    lent = to_petsc(test.mesh.comm, rows, kept, numbers, columns.size_local)
+    matrix = lent.duplicate(copy=True)  # which the user may extend
+    lent.destroy()
+    return matrix
 
 
 def new_vector(space: fem.FunctionSpace) -> la.Vector:

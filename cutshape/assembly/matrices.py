@@ -122,6 +122,8 @@ def to_petsc(
 ) -> PETSc.Mat:
     """An AIJ matrix from each rank's rows, whose memory it takes over. Collective.
 
+    It refuses new entries, and must stay so: PETSc 3.25 corrupts memory when such a matrix grows.
+
     Args:
         comm: The ranks.
         rows: This rank's rows, with local columns in ascending order.

@@ -69,6 +69,18 @@ def test_two_spaces_on_every_kind_of_entity():
     check(f * p * q * ufl.dP)
 
 
+def test_a_matrix_can_be_given_new_entries():
+    V = fem.functionspace(unit_box(12, 12), ("Lagrange", 1))
+    form = ufl.TrialFunction(V) * ufl.TestFunction(V) * dx
+    for _ in range(30):
+        matrix = cutshape.assemble_matrix(form)
+        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
+        matrix.setValues([0, 168], [80, 81], np.ones(4), addv=True)
+        matrix.assemble()
+        assert matrix.getValuesCSR()[2].sum() == exactly(1 + 4), "the area, and the new entries"
+        matrix.destroy()
+
+
 def test_curved_quadrilaterals():
     points = np.array([[0, 0], [2, 0], [0, 2], [2, 2], [1, -0.2], [0, 1], [2.3, 1], [1, 2], [1, 1]])
     domain = basix.ufl.element("Lagrange", "quadrilateral", 2, shape=(2,))
