@@ -17,6 +17,8 @@ from cutshape.quadrature.subdivision import subdivide
 
 _NEAR = 1e-6
 """Within this fraction of an edge, a crossing counts as on the vertex."""
+_CHUNK = 8192
+"""How many cells are clipped at a time. The work on each takes ten times the room of its result."""
 
 
 class Patch(NamedTuple):
@@ -55,10 +57,12 @@ class Patch(NamedTuple):
             keys = self.cells[:, None].astype(np.int64) * 16 + self.local @ np.array([4, 1])
         else:
             keys = self.ends[..., 0] * (self.ends.max(initial=0) + np.int64(1)) + self.ends[..., 1]
-        distinct, numbers = np.unique(keys.ravel(), return_inverse=True)
-        first = np.empty(len(distinct), dtype=np.intp)
-        first[numbers] = np.arange(len(numbers))
-        return first, numbers.reshape(keys.shape)
+        keys = keys.ravel()
+        order = np.argsort(keys)
+        keys.sort()
+        new = np.append(np.ones(min(len(keys), 1), dtype=bool), keys[1:] != keys[:-1])
+        keys[order] = np.cumsum(new) - 1  # as numpy.unique, in half the room
+        return order[new], keys.reshape(self.shape)
 
 
 def listed_phases(given: Any) -> list[Phase]:
@@ -124,8 +128,8 @@ def collapsed(state: CutState, patch: Patch) -> Patch:
     local, ends = patch.local.copy(), patch.ends.copy()
     at_first, at_second = fractions <= _NEAR, fractions >= 1 - _NEAR
     for pairs in (local, ends):
-        pairs[at_first, 1] = pairs[at_first, 0]
-        pairs[at_second, 0] = pairs[at_second, 1]
+        np.copyto(pairs[..., 1], pairs[..., 0], where=at_first)
+        np.copyto(pairs[..., 0], pairs[..., 1], where=at_second)
     fractions[at_first | at_second] = 0
 
     # A simplex is flat if some k of its corners lie among fewer than k vertices of the cell.
@@ -156,6 +160,20 @@ def _clipped(
     interface: bool = False,
 ) -> Patch:
     """Clip the simplices that the vertices at ``positions`` span in each of ``cells``."""
+    points = np.ascontiguousarray(state.grid.points.T)
+    chunks = (slice(start, start + _CHUNK) for start in range(0, max(len(cells), 1), _CHUNK))
+    parts = [_chunk(state, points, inside, cells[c], positions[c], interface) for c in chunks]
+    return Patch(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _chunk(
+    state: CutState,
+    points: NDArray[np.float64],
+    inside: bool,
+    cells: NDArray[np.int32],
+    positions: NDArray[Any],
+    interface: bool,
+) -> Patch:
     grid, count = state.grid, positions.shape[1]
     vertices = np.take_along_axis(grid.cells.take(cells, axis=0), positions, axis=1)
     kept = state.negative.take(vertices) == inside
@@ -169,7 +187,6 @@ def _clipped(
 
     # Orientation is that of the same simplex with its corners at the midpoints of the edges,
     # which has a size however small the cut is. A vertex behind it completes a surface simplex.
-    points = np.ascontiguousarray(grid.points.T)
     middle = (points.take(ends[..., 0].T, axis=1) + points.take(ends[..., 1].T, axis=1)) / 2
     if local.shape[1] < grid.dim + 1:
         opposite = 0 if interface else sum(range(grid.dim + 1)) - positions.sum(axis=1)[parents]

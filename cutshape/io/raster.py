@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-_PIXELS_AT_ONCE = 2_000_000
+_PIXELS_AT_ONCE = 100_000
 
 
 def rasterise(

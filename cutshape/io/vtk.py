@@ -162,8 +162,9 @@ def _padded(values: NDArray[np.float64], dim: int) -> NDArray[np.float64]:
 
 
 def _continuous(values: NDArray[np.float64], twins: NDArray[np.intp]) -> bool:
-    tolerance = 1e-12 * np.abs(values).max(initial=0)
-    return bool(np.all(np.abs(values - values[twins]) <= tolerance))
+    columns = np.atleast_2d(values.T)  # one at a time, since a field is the largest array here
+    tolerance = 1e-12 * np.max([np.abs(column).max(initial=0) for column in columns])
+    return all(np.all(np.abs(column - column[twins]) <= tolerance) for column in columns)
 
 
 def _points(
