@@ -24,8 +24,8 @@ _STRONG = 0.03
 """The least size of a strong link, against the diagonal blocks of its two nodes."""
 _COARSEST = 150
 """Up to this many nodes are factorised."""
-_PER_RANK = 20
-"""With fewer nodes than this for each rank, every rank takes the whole level."""
+_SHARED, _PER_RANK = 500, 20
+"""A level with fewer nodes than these, in all or for each rank, is given whole to every rank."""
 _OVERSHOOT = 1.6
 """The factor of a coarse correction, since rigid bodies are too stiff. It must be under 2."""
 _ROUNDING, _PIVOT = 1e-14, 1e-9
@@ -59,8 +59,6 @@ class Multigrid:
         """One cycle."""
         y.array_w[:] = self._cycle.solve(x.array_r)
 
-    multTranspose, applyTranspose = mult, apply
-
     def destroy(self, _: Any = None) -> None:
         """Free the PETSc objects. PETSc calls this as it destroys the matrix."""
         while self._halves:
@@ -73,8 +71,7 @@ def misled(system: System, ksp: PETSc.KSP, load: Array, solution: Array) -> bool
     Sweeps over an indefinite matrix can grow without bound, and then that norm means nothing.
     For a definite one, it bounds the norm that the diagonal gives, and is the work for the load.
     """
-    plain = ksp.getNormType() == PETSc.KSP.NormType.UNPRECONDITIONED
-    if plain or ksp.getConvergedReason() != PETSc.KSP.ConvergedReason.CONVERGED_RTOL:
+    if ksp.getConvergedReason() != PETSc.KSP.ConvergedReason.CONVERGED_RTOL:
         return False
     residual, diagonal = load - product(system.matrix, solution), system.diagonal(0)
     left, work, size = (
@@ -178,7 +175,7 @@ def _level(halves: list[Half], points: Array, finer: int) -> _Smoothed | _Gather
     half = halves[-1]
     ranks, count = half.comm.size, half.comm.allreduce(half.count)
     last = count <= _COARSEST or count > 0.75 * finer  # as with many separate pieces
-    if ranks > 1 and (last or count < _PER_RANK * ranks):
+    if ranks > 1 and (last or count < max(_SHARED, _PER_RANK * ranks)):
         return _Gathered(halves, points, 2 * count)
     return _Factorised(half) if last else _Smoothed(halves, points, np.ones((half.count, 6)))
 

@@ -244,8 +244,13 @@ class Problem:
         self, solver: Solver, load: Array, name: str, transpose: bool, guess: Array | None
     ) -> Array:
         system, unknowns = solver.system, self._unknowns
-        start = None if guess is None else lambda: system.restrict(unknowns.extended(guess, 1))
-        return system.expand(solver.solve(system.restrict(load), name, start, transpose))
+
+        def start(guess: Array) -> Array:
+            gaps = anywhere(unknowns.comm, system.free & (guess == 0))
+            return system.restrict(unknowns.extended(guess, 1) if gaps else guess)
+
+        first = None if guess is None else lambda: start(guess)
+        return system.expand(solver.solve(system.restrict(load), name, first, transpose))
 
 
 def _resultant(unknowns: Unknowns, load: Array) -> str:

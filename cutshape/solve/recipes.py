@@ -1,11 +1,13 @@
 """Which PETSc solver suits a matrix, as a set of options."""
 
+from collections.abc import Iterable
 from typing import Any
 
 from petsc4py import PETSc
 
 import numpy as np
 
+from cutshape.errors import SolveError
 from cutshape.parallel import anywhere
 from cutshape.solve.modes import rigid_modes
 from cutshape.solve.system import System
@@ -14,6 +16,11 @@ type Options = dict[str, Any]
 
 DIRECT_BELOW = {2: 400_000, 3: 12_000}
 """Up to this many unknowns, by dimension, a factorisation is the faster choice."""
+
+FACTORISATIONS = ("lu", "cholesky")
+PACKAGE = "pc_factor_mat_solver_type"
+_FOR_GAMG = ("pc_gamg_", "pc_mg_", "mg_", "ksp_norm_type")
+"""The options that cutshape's own multigrid cannot follow. It is made for CG's natural norm."""
 
 KRYLOV: Options = {"ksp_atol": 0.0, "ksp_divtol": 1e30}
 GMRES: Options = {"ksp_type": "gmres", "ksp_gmres_restart": 100, "ksp_pc_side": "right"}
@@ -27,6 +34,40 @@ MULTIGRID: Options = {
 GAUSS_SEIDEL: Options = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
 RIGID_BODIES: Options = {"pc_type": "python"}
 """The multigrid of `multigrid.py`."""
+
+
+def choose(system: System, given: Options, named: Iterable[str], limit: int, name: str) -> Options:
+    """The user's options, completed. Collective.
+
+    Args:
+        system: The matrix.
+        given: The user's options.
+        named: The names of any more of them, in PETSc's database.
+        limit: Under how many unknowns a factorisation is the default.
+        name: That of the problem.
+    """
+    alone = given.get("ksp_type", "preonly") == "preonly"
+    if alone and given.get("pc_type") == "cholesky" and not system.symmetric:
+        raise SolveError(
+            f"The matrix of {name} is not symmetric, so Cholesky's factorisation would solve "
+            'with another. Use "pc_type": "lu" in the petsc_options.'
+        )
+    if given.get("pc_type") in FACTORISATIONS:
+        return direct(system) | given
+    if PACKAGE in given and "pc_type" not in given:
+        general = {} if given[PACKAGE] == "mumps" else {"pc_type": "lu"}
+        return direct(system) | general | given
+    if "pc_type" in given:
+        multigrid = MULTIGRID if given["pc_type"] == "gamg" else {}
+        method = {} if "ksp_type" in given else GMRES
+        return KRYLOV | method | multigrid | given
+    exact = given["ksp_type"] == "preonly" if "ksp_type" in given else system.size < limit
+    keys = (*given, *named)
+    tuned = any(key.startswith(_FOR_GAMG) for key in keys) or given.get("ksp_type", "cg") != "cg"
+    options = None if exact else iterative(system, gamg=tuned)
+    if options and "ksp_type" in given and options["pc_type"] != "python":
+        options = {k: v for k, v in options.items() if k not in ("ksp_norm_type", "ksp_pc_side")}
+    return (options or KRYLOV | direct(system)) | given
 
 
 def direct(system: System) -> Options:

@@ -16,7 +16,7 @@ from cutshape.parallel import anywhere, largest
 from cutshape.quadrature.rules import Array
 from cutshape.solve import recipes
 from cutshape.solve.multigrid import Multigrid, misled
-from cutshape.solve.recipes import Options
+from cutshape.solve.recipes import FACTORISATIONS, PACKAGE, Options
 from cutshape.solve.slices import Slices, suits_slices
 from cutshape.solve.system import System, product
 from cutshape.timing import counts, timed
@@ -33,11 +33,9 @@ _MORE_MEMORY = (
     "Use more memory or more nodes, an iterative solver or a coarser mesh, and check any limit "
     "in the options, such as mat_mumps_icntl_23."
 )
-_FACTORISATIONS = ("lu", "cholesky")
-_PACKAGE = "pc_factor_mat_solver_type"
 _TRANSPOSING = ("mumps", "petsc")
 _INEXACT = "the preconditioner alone does not solve it, so it needs a Krylov method"
-_CHOICES = ("ksp_type", "pc_type", "ksp_max_it", _PACKAGE)
+_CHOICES = ("ksp_type", "pc_type", "ksp_max_it", PACKAGE)
 
 tolerance = ContextVar("tolerance", default=1e-10)
 """The relative tolerance of Krylov methods, where the user gives none."""
@@ -100,13 +98,13 @@ class Solver:
             flipped = None if guess is None else lambda: signs * guess()
             return signs * self.solve(signs * load, name, flipped, False)
         if not self._options:
-            self._options = self._choose(name)
+            limit = self.direct_below[self.system.unknowns.spaces[0].mesh.topology.dim]
+            named = PETSc.Options(self._prefix).getAll()
+            self._options = recipes.choose(self.system, self._given, named, limit, name)
             if "pc_type" not in self._given and "pc_fieldsplit_schur_fact_type" in self._options:
                 # GMRES needs no spring on a pressure, and one would leave a tiny eigenvalue.
                 self.system.pin({0, 1} - {recipes.pressure_of(self.system)})
-            # Neither Gauss-Seidel sweeps nor the natural norm depend on the scale of a node.
-            plain = self._own_multigrid and self._options.get("ksp_norm_type") != "natural"
-            if (plain or "gamg" in self._options.values()) and "ksp_atol" not in self._given:
+            if "gamg" in self._options.values() and "ksp_atol" not in self._given:
                 self.system.scale_nodes(recipes.elliptic_fields(self.system))
         load = load * self.system.scale
         size = largest(self.system.comm, load)
@@ -117,7 +115,7 @@ class Solver:
             self._release()
             self._options = self._options | recipes.GAUSS_SEIDEL | self._given
             result, failure = self._attempt(load, guess, transpose, size)
-        if failure and not chosen and self._options.get("pc_type") not in _FACTORISATIONS:
+        if failure and not chosen and self._options.get("pc_type") not in FACTORISATIONS:
             message = f"The iterative solve for {name} failed: {failure}. Solving directly instead."
             warnings.warn(message, RuntimeWarning, stacklevel=2)
             counts["fallbacks"] += 1
@@ -138,34 +136,6 @@ class Solver:
     @property
     def _own_multigrid(self) -> bool:
         return self._options["pc_type"] == "python" and "pc_type" not in self._given
-
-    def _choose(self, name: str) -> Options:
-        system, given = self.system, self._given
-        alone = given.get("ksp_type", "preonly") == "preonly"
-        if alone and given.get("pc_type") == "cholesky" and not system.symmetric:
-            raise SolveError(
-                f"The matrix of {name} is not symmetric, so Cholesky's factorisation would solve "
-                'with another. Use "pc_type": "lu" in the petsc_options.'
-            )
-        if given.get("pc_type") in _FACTORISATIONS:
-            return recipes.direct(system) | given
-        if _PACKAGE in given and "pc_type" not in given:
-            general = {} if given[_PACKAGE] == "mumps" else {"pc_type": "lu"}
-            return recipes.direct(system) | general | given
-        if "pc_type" in given:
-            multigrid = recipes.MULTIGRID if given["pc_type"] == "gamg" else {}
-            method = {} if "ksp_type" in given else recipes.GMRES
-            return recipes.KRYLOV | method | multigrid | given
-        small = system.size < self.direct_below[system.unknowns.spaces[0].mesh.topology.dim]
-        exact = given["ksp_type"] == "preonly" if "ksp_type" in given else small
-        keys = (*given, *PETSc.Options(self._prefix).getAll())
-        tuned = any(key.startswith(("pc_gamg_", "pc_mg_", "mg_")) for key in keys)
-        options = None if exact else recipes.iterative(system, gamg=tuned)
-        if options and "ksp_type" in given:
-            options = {
-                k: v for k, v in options.items() if k not in ("ksp_norm_type", "ksp_pc_side")
-            }
-        return (options or recipes.KRYLOV | recipes.direct(system)) | given
 
     def _attempt(
         self, load: Array, guess: Guess, transpose: bool, size: float
@@ -221,7 +191,7 @@ class Solver:
             return result, "the matrix is not positive definite"
         # Rounding usually hides a zero pivot from the factorisation.
         if exact and largest(comm, times(result) - load) > 1e-3 * size:
-            factorised = ksp.getPC().getType() in _FACTORISATIONS
+            factorised = ksp.getPC().getType() in FACTORISATIONS
             return result, "the matrix is singular" if factorised else _INEXACT
         return result, ""
 
@@ -232,7 +202,7 @@ class Solver:
         """
         if self._options.get("ksp_type") != "preonly":
             return True
-        return self._options["pc_type"] == "lu" and self._options.get(_PACKAGE) in _TRANSPOSING
+        return self._options["pc_type"] == "lu" and self._options.get(PACKAGE) in _TRANSPOSING
 
     @timed("solver set-up")
     def _set_up(self, transpose: bool) -> PETSc.KSP:
@@ -243,7 +213,7 @@ class Solver:
         matrix = system.matrix
         if system.nested and kind != "fieldsplit":
             matrix = self._keep(matrix.convert("aij", PETSc.Mat()))
-        if kind not in (*_FACTORISATIONS, "jacobi"):
+        if kind not in (*FACTORISATIONS, "jacobi"):
             for field in range(len(system.blocks)):
                 recipes.attach_rigid_modes(system, field)
         if transpose:
@@ -252,7 +222,7 @@ class Solver:
                 matrix.setNearNullSpace(self._keep(modes))
         # GAMG would trust its graph to be exactly symmetric, and hang on several ranks if not.
         # The flag of a nest reaches its blocks, so only factorisations are told.
-        if system.symmetric and kind in (*_FACTORISATIONS, "icc"):
+        if system.symmetric and kind in (*FACTORISATIONS, "icc"):
             matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         ksp = self._new_ksp(matrix)
         if kind == "jacobi" and system.symmetric and suits_slices(matrix):
@@ -305,6 +275,6 @@ class Solver:
 
 
 def _out_of_memory(pc: PETSc.PC) -> bool:
-    if pc.getType() in _FACTORISATIONS and pc.getFactorSolverType() == "mumps":
+    if pc.getType() in FACTORISATIONS and pc.getFactorSolverType() == "mumps":
         return pc.getFactorMatrix().getMumpsInfog(1) in (-5, -7, -13, -19)
     return bool(pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY)

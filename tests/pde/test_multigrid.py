@@ -16,7 +16,8 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 def many_levels(monkeypatch):
     monkeypatch.setattr(recipes, "DIRECT_BELOW", {2: 0, 3: 0})
     monkeypatch.setattr(multigrid, "_COARSEST", 4)
-    monkeypatch.setattr(multigrid, "_PER_RANK", 4)
+    monkeypatch.setattr(multigrid, "_SHARED", 0)
+    monkeypatch.setattr(multigrid, "_PER_RANK", 3)
 
 
 def dense(method, matrix):
@@ -45,7 +46,7 @@ def test_the_cycle_is_symmetric_and_its_spectrum_is_bounded():
     halved, cycle = dense(context.mult, system.matrix), dense(context.apply, system.matrix)
     context.destroy()
     assert_close(halved, matrix, 1e-13)
-    assert_close(cycle, cycle.T, 1e-9)
+    assert_close(cycle, cycle.T, 1e-6)  # the block of a body of two nodes is nearly singular
     factor = np.linalg.cholesky(matrix)
     spectrum = np.linalg.eigvalsh(factor.T @ cycle @ factor)
     assert 0.05 < spectrum[0] < spectrum[-1] < multigrid._OVERSHOOT + 1e-6
@@ -84,7 +85,9 @@ def test_iterations_depend_little_on_the_mesh_and_the_units(length, modulus):
     assert found[1] < 1.4 * found[0]
 
 
-@pytest.mark.parametrize("options", [{}, {"ksp_type": "gmres"}, {"pc_gamg_threshold": 0.01}])
+@pytest.mark.parametrize(
+    "options", [{}, {"ksp_type": "cg"}, {"ksp_type": "gmres"}, {"pc_gamg_threshold": 0.01}]
+)
 def test_a_bar_on_rollers_stretches_evenly(options):
     cut = cut_box(3, 6, lambda x: x[1] - 0.7)
     solid, msh = Solid(cut), cut.mesh
