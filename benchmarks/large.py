@@ -1,6 +1,6 @@
 """The benchmarks that take up to half an hour each. Run them with nothing else running.
 
-python benchmarks/large.py wheel fsi fsi-designs recipe direct ranks
+python benchmarks/large.py fsi fsi-designs recipe direct ranks
 """
 
 import argparse
@@ -9,16 +9,6 @@ import shutil
 from matplotlib.figure import Figure
 from matplotlib.image import imread
 from runs import RESULTS, SUPERLU, describe, run, seconds
-
-
-def wheel():
-    """The paper's wheel to convergence, and the growth from a tenth of its size."""
-    small = run("wheel-small", 2, "wheel", "--size", 0.033, "--max-iterations", 5)
-    describe("Small wheel", small)
-    large = run("wheel", 2, "wheel", "--size", 0.015)
-    describe("Paper's wheel", large)
-    time, memory = seconds(large, last=5) / seconds(small), large["gigabytes"] / small["gigabytes"]
-    print(f"Growth: {time:.1f} times the time of iterations 1 to 5, {memory:.1f} times the memory")
 
 
 def fsi():
@@ -78,7 +68,7 @@ def ranks():
         print(f"{demo[0]}: {values}, spread {max(values) / min(values) - 1:.0e}", flush=True)
 
 
-CASES = {f.__name__.replace("_", "-"): f for f in (wheel, fsi, fsi_designs, recipe, direct, ranks)}
+CASES = {f.__name__.replace("_", "-"): f for f in (fsi, fsi_designs, recipe, direct, ranks)}
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("cases", nargs="+", choices=CASES)
 for case in parser.parse_args().cases:

@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 from statistics import median
 
@@ -22,23 +23,32 @@ SUPERLU = " ".join(
 def run(
     name: str,
     ranks: int,
-    demo: str,
+    demo: str | Path,
     *options: object,
     petsc: str = "",
     python: str = sys.executable,
     threads: dict[str, str] = ONE_THREAD,
+    package: Path | None = None,
 ) -> dict:
-    """The report of `job.py`. The output and the log go to ``RESULTS / name``."""
+    """The report of `job.py`, with the job's ``seconds``. Its files go to ``RESULTS / name``.
+
+    ``demo`` is a name or a script, and ``package`` a folder with another version of cutshape.
+    """
     folder = RESULTS / name
     folder.mkdir(parents=True, exist_ok=True)
     tools = Path(python).absolute().parent
     command = ["mpiexec", "-n", ranks, python, HERE / "job.py", folder / "report.json"]
-    command += [HERE.parent / "demos" / f"{demo}.py", *options, "--output", folder]
+    script = demo if isinstance(demo, Path) else HERE.parent / "demos" / f"{demo}.py"
+    command += [script, *options, "--output", folder]
     settings = {"PETSC_OPTIONS": petsc, "PATH": f"{tools}{os.pathsep}{os.environ['PATH']}"}
+    settings |= {"PYTHONPATH": str(package)} if package else {}
+    begun = time.perf_counter()
     with (folder / "log.txt").open("w") as log:
         environment = ENVIRONMENT | threads | settings
         subprocess.run(list(map(str, command)), check=True, stdout=log, env=environment)
-    return json.loads((folder / "report.json").read_text())
+    return json.loads((folder / "report.json").read_text()) | {
+        "seconds": time.perf_counter() - begun
+    }
 
 
 def seconds(report: dict, first: int = 1, last: int | None = None) -> float:
@@ -49,17 +59,19 @@ def seconds(report: dict, first: int = 1, last: int | None = None) -> float:
 def describe(title: str, report: dict) -> None:
     """Print the size, the outcome and the cost of a run."""
     krylov = [record["krylov"] for record in report["history"]]
-    phases = (f"{name} {time / len(krylov):.2f}" for name, time in report["timings"].items())
+    phases = (f"{name} {spent / len(krylov):.2f}" for name, spent in report["timings"].items())
     times = {}
     for record in report["history"]:
-        times.setdefault(record["stage"], []).append(record["seconds"])
+        stage = record.get("stage", "sharp") + ", refined" * record.get("refinements", 0)
+        times.setdefault(stage, []).append(record["seconds"])
     print(
         f"{title}: {report['cells']:,} cells, {report['gigabytes']:.1f} GB",
         f"  {report['iterations']} iterations, {report['evaluations']} solves: {report['reason']}",
         f"  objective {report['objective']:.5g}, constraints {report['constraints']}",
-        f"  check: {report['check'] and report['check']['message']}",
+        f"  check: {report.get('check') and report['check']['message']}",
         *(f"  {stage}: {len(t)} records, median {median(t):.2f} s" for stage, t in times.items()),
-        f"  {sum(map(sum, times.values())):.0f} s in all; means: {', '.join(phases)}",
+        f"  {sum(map(sum, times.values())):.0f} s in iterations, {report['seconds']:.0f} s in all",
+        f"  means: {', '.join(phases)}",
         f"  Krylov iterations: {min(krylov)} to {max(krylov)}, median {median(krylov):g}",
         sep="\n",
         flush=True,

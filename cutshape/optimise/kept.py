@@ -27,10 +27,14 @@ _MARGIN = 0.05
 
 
 class Kept:
-    """The vertices whose sign is fixed, and bounds on phi that keep outlines whole. Collective."""
+    """The vertices whose sign is fixed, and bounds on phi that keep outlines whole. Collective.
 
-    def __init__(self, grid: Grid, solid: Any, void: Any) -> None:
+    A vertex in both regions is refused if ``strict``, and is otherwise in neither.
+    """
+
+    def __init__(self, grid: Grid, solid: Any, void: Any, strict: bool = True) -> None:
         marked = _marked(grid, solid, "keep_solid"), _marked(grid, void, "keep_void")
+        marked = marked if strict else (marked[0] & ~marked[1], marked[1] & ~marked[0])
         floor, ceiling = (grid.lowest(_outline(grid.plain, region)) for region in (void, solid))
         self._keep(grid, *marked, -floor, ceiling)
         masks = (self.solid & self.void, self.solid, self.void)
@@ -44,10 +48,10 @@ class Kept:
             )
 
     @classmethod
-    def of(cls, design: Design, solid: Any, void: Any) -> "Kept":
+    def of(cls, design: Design, solid: Any, void: Any, strict: bool = True) -> "Kept":
         """Regions for every level set, or dictionaries that give some level sets their own."""
         regions = _for_each(design, solid, "keep_solid"), _for_each(design, void, "keep_void")
-        each = [cls(design.base, *pair) for pair in zip(*regions, strict=True)]
+        each = [cls(design.base, own, other, strict) for own, other in zip(*regions, strict=True)]
         result = copy(each[0])
         for name in vars(result):
             setattr(result, name, design.joined([getattr(kept, name) for kept in each]))

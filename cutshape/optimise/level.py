@@ -137,8 +137,8 @@ class _Finer(MeshLevel):
             design.joined([self._nesting.nodal(1.0 * part) > 0.75 for part in old.design.parts(m)])
             for m in (self._coarser._kept.solid, self._coarser._kept.void)
         )
+        kept = Kept.of(design, task.keep_solid, task.keep_void, strict=False)  # they may touch
         # A marker of a curved face misses the new vertices, which lie on its chords.
-        kept = Kept.of(design, task.keep_solid, task.keep_void)
         rim = design.grid.on_boundary & ~kept.any
         kept = kept.enlarged(design.grid, kept.solid | solid & rim, kept.void | void & rim)
         self._set_up(task, design, kept, old.effort)

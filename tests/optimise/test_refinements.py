@@ -195,6 +195,17 @@ def test_kept_regions_rules_and_groups_follow(folder):
     ).sum() / 2 == pytest.approx(1 / 64)
 
 
+def test_kept_shapes_may_touch_between_the_vertices_of_the_first_mesh():
+    solid, void = shapes.box([0.25, 0.25], [0.5625, 0.75]), shapes.box([0.5625, 0], [1, 1])
+    p = blob(rectangle(8, 8))
+    result = Optimiser(
+        p.area, p.phi, keep_solid=solid, keep_void=void, refinements=1, **HASTY
+    ).run()
+    x, values = result.phi.function_space.tabulate_dof_coordinates().T, result.phi.x.array
+    assert (values[solid(x) < -1e-9] < 0).all() and (values[void(x) < -1e-9] > 0).all()
+    assert result.history[-1].refinements == 1
+
+
 def test_new_vertices_of_a_curved_face_stay_kept():
     msh = mesh.create_rectangle(comm, [[1, 0], [2, 1]], [8, 8])
     r, angle = msh.geometry.x[:, :2].T.copy()
