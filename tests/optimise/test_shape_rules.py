@@ -29,6 +29,7 @@ from cutshape.manufacturing import (
     Mirror,
     Overhang,
 )
+from cutshape.optimise.density import Filter
 
 SIZE, PIXEL = 0.05, 0.005
 MIRROR, HALF_TURN = Mirror([1, 0.5], [0, 1]), Cyclic([1, 0.5], [0, 0, 1], 2)
@@ -243,3 +244,17 @@ def test_rules_that_cannot_hold_are_refused(rules, options, reason):
 def test_bad_settings_are_refused(kind, arguments, reason):
     with pytest.raises(cutshape.InputError, match=reason):
         kind(*arguments)
+
+
+def test_the_filter_is_linearised_where_it_is_asked_and_not_where_it_last_was():
+    model = Optimiser(**lopsided(2, SIZE), rules=[Casting([1, 0])])._model
+    smooth, random = Filter(model, model.h), np.random.default_rng(0)
+    x, other, weights, way = (model.grid.shared(random.random(len(model.h))) for _ in range(4))
+    way, smooth.leak = way * ~model.kept.any, 0.6
+    slope = model.products(weights, smooth(x + 1e-6 * way) - smooth(x - 1e-6 * way)) / 2e-6
+    for last, leak in ((x, 0.6), (other, 0.6), (x, 0.1)):
+        smooth.leak = leak
+        smooth(last)
+        smooth.leak = 0.6
+        (gradient,) = smooth.transposed(x, weights[None])
+        assert model.products(gradient, way) == pytest.approx(slope, rel=1e-3)
