@@ -1,13 +1,11 @@
 """The exact distance to a set of simplices of any dimension, on one rank."""
 
-from mpi4py import MPI
-
 import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from cutshape.geometry.grid import facet_vertices
-from cutshape.geometry.nearest import Nearest
+from cutshape.geometry.nearest import distances
 
 type Array = NDArray[np.float64]
 
@@ -30,7 +28,10 @@ class Reach:
             facets = np.sort(faces[:, facet_vertices(self._dim)].reshape(-1, self._dim), axis=1)
             facets, uses = np.unique(facets, axis=0, return_counts=True)
             faces = facets[uses == 1]
-        self._nearest = Nearest(MPI.COMM_SELF, points[faces])
+        # A vertex or an edge is a face with a corner repeated.
+        faces = np.pad(faces, ((0, 0), (0, self._dim - faces.shape[1])), mode="edge")
+        used, numbers = np.unique(faces, return_inverse=True)
+        self._points, self._faces = points[used], numbers.reshape(faces.shape)
 
     def __call__(self, x: Array) -> Array:
         points = x[: self._dim].reshape(self._dim, -1).T
@@ -40,7 +41,7 @@ class Reach:
             if self._cells is not None:
                 within = self._cells.hold(points[rows])
                 result[rows[within]], rows = 0, rows[~within]
-            result[rows] = self._nearest.distances(points[rows], result[rows])
+            result[rows] = distances(points[rows], result[rows], self._points, self._faces)
         return result.reshape(x.shape[1:])
 
 

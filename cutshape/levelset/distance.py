@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from cutshape.errors import InputError
 from cutshape.geometry.grid import Grid
-from cutshape.geometry.nearest import Nearest
+from cutshape.geometry.nearest import distances
 from cutshape.geometry.state import CutState
 from cutshape.geometry.subcells import interface_of
 from cutshape.levelset.part import check_positive, grid_of, once
@@ -43,8 +43,13 @@ class Redistance:
         grid = grid_of(phi)
         band = once(grid, self, lambda: _Band(grid, self.width))
         state = CutState(grid, phi.x.array)
-        corners = at_corners(state.values, band.scaled(grid.points), interface_of(state)[1])
-        found = Nearest(grid.comm, corners).distances(band.points, band.limits)
+        ends = interface_of(state)[1].astype(np.int64)
+        edges, faces = np.unique(
+            ends[..., 0] * len(state.values) + ends[..., 1], return_inverse=True
+        )
+        crossed = np.column_stack(np.divmod(edges, len(state.values)))
+        corners = at_corners(state.values, band.scaled(grid.points), crossed)
+        found = distances(band.points, band.limits, corners, faces.reshape(-1, grid.dim))
         nearest = grid.shared(band.least(found))
         phi.x.array[:] = np.where(
             state.negative, -np.maximum(nearest, 1e-30 * grid.spacing), nearest

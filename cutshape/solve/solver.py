@@ -17,7 +17,6 @@ from cutshape.quadrature.rules import Array
 from cutshape.solve import recipes
 from cutshape.solve.multigrid import Multigrid, misled
 from cutshape.solve.recipes import FACTORISATIONS, PACKAGE, Options
-from cutshape.solve.slices import Slices, suits_slices
 from cutshape.solve.system import System, product
 from cutshape.timing import counts, timed
 
@@ -225,9 +224,6 @@ class Solver:
         if system.symmetric and kind in (*FACTORISATIONS, "icc"):
             matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         ksp = self._new_ksp(matrix)
-        if kind == "jacobi" and system.symmetric and suits_slices(matrix):
-            sliced = PETSc.Mat().createPython(matrix.getSizes(), Slices(matrix), system.comm)
-            ksp.setOperators(self._keep(sliced), matrix)
         if system.nested and kind == "fieldsplit":
             rows = [self._keep(indices) for indices in matrix.getNestISs()[0]]
             pressure = None if "pc_type" in self._given else recipes.pressure_of(system)

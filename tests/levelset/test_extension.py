@@ -44,12 +44,3 @@ def test_kept_must_have_an_entry_for_each_vertex():
     phi, gradient = area_gradient(16, lambda x: radius(x) - 0.3)
     with pytest.raises(cutshape.CutShapeError, match="truth value for each"):
         Hilbertian()(phi, gradient, np.array([3, 4]))
-
-
-def test_a_large_mesh_gives_the_speed_that_a_factorisation_does():
-    """From this size on, products with the matrix take its rows in slices."""
-    phi, gradient = area_gradient(150, lambda x: radius(x) - 0.3)
-    kept = coordinates(phi)[0] < 0.02
-    exact = Hilbertian(petsc_options={"pc_type": "lu"})(phi, gradient, kept)
-    expected, found = gathered(exact)[1], gathered(Hilbertian()(phi, gradient, kept))[1]
-    np.testing.assert_allclose(found, expected, atol=1e-8 * abs(expected).max())
