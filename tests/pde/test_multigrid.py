@@ -77,12 +77,12 @@ def test_solutions_are_those_of_a_factorisation(shape):
 @pytest.mark.parametrize(("length", "modulus"), [(1, 1), (1e-6, 1e11), (1e4, 1e-3)])
 def test_iterations_depend_little_on_the_mesh_and_the_units(length, modulus):
     found = []
-    for n in (8, 16 if length == 1 else 8):
+    for n in (7, 14) if length == 1 else (7,):
         with counted() as events:
             Solid(cut_box(3, n, holed(3), length), modulus).problem.solve()
         found.append(events["Krylov iterations"])
     assert max(found) < 40
-    assert found[1] < 1.4 * found[0]
+    assert found[-1] < 1.4 * found[0]
 
 
 @pytest.mark.parametrize(
