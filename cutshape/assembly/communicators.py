@@ -69,8 +69,6 @@ def failing_together(comm: MPI.Comm, doing: str) -> Iterator[None]:
     try:
         yield
     except PETSc.Error as error:
-        if (cause := error.__cause__) is not None and not isinstance(cause, PETSc.Error):
-            raise cause from None  # such as an interrupt, in a function that PETSc called
         reason = _reason(error)
     failed = np.array([bool(reason)], dtype=np.int32)
     request, start = comm.Iallreduce(MPI.IN_PLACE, failed, op=MPI.MAX), time.monotonic()

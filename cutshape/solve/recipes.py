@@ -1,6 +1,5 @@
 """Which PETSc solver suits a matrix, as a set of options."""
 
-from collections.abc import Iterable
 from typing import Any
 
 from petsc4py import PETSc
@@ -19,8 +18,6 @@ DIRECT_BELOW = {2: 400_000, 3: 12_000}
 
 FACTORISATIONS = ("lu", "cholesky")
 PACKAGE = "pc_factor_mat_solver_type"
-_FOR_GAMG = ("pc_gamg_", "pc_mg_", "mg_", "ksp_norm_type")
-"""The options that cutshape's own multigrid cannot follow. It is made for CG's natural norm."""
 
 KRYLOV: Options = {"ksp_atol": 0.0, "ksp_divtol": 1e30}
 GMRES: Options = {"ksp_type": "gmres", "ksp_gmres_restart": 100, "ksp_pc_side": "right"}
@@ -32,17 +29,26 @@ MULTIGRID: Options = {
 }
 # Nitsche's penalty ties the unknowns of a cut cell together, which defeats a Jacobi smoother.
 GAUSS_SEIDEL: Options = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
-RIGID_BODIES: Options = {"pc_type": "python"}
-"""The multigrid of `multigrid.py`."""
+# Smoothing six rigid modes costs more than the iterations that it saves. Plain aggregates need
+# an exact coarse solve, or a W-cycle.
+PLAIN_AGGREGATES: Options = {
+    "pc_gamg_agg_nsmooths": 0,
+    "pc_gamg_threshold": 0.02,
+    "pc_gamg_coarse_eq_limit": 20_000,
+    "pc_mg_cycle_type": "w",
+    "mg_coarse_pc_type": "cholesky",
+    "mg_coarse_pc_factor_mat_solver_type": "mumps",
+    "mg_coarse_mat_mumps_icntl_14": 200,
+    "mg_coarse_mat_mumps_icntl_24": 1,
+}
 
 
-def choose(system: System, given: Options, named: Iterable[str], limit: int, name: str) -> Options:
+def choose(system: System, given: Options, limit: int, name: str) -> Options:
     """The user's options, completed. Collective.
 
     Args:
         system: The matrix.
         given: The user's options.
-        named: The names of any more of them, in PETSc's database.
         limit: Under how many unknowns a factorisation is the default.
         name: That of the problem.
     """
@@ -62,10 +68,8 @@ def choose(system: System, given: Options, named: Iterable[str], limit: int, nam
         method = {} if "ksp_type" in given else GMRES
         return KRYLOV | method | multigrid | given
     exact = given["ksp_type"] == "preonly" if "ksp_type" in given else system.size < limit
-    keys = (*given, *named)
-    tuned = any(key.startswith(_FOR_GAMG) for key in keys) or given.get("ksp_type", "cg") != "cg"
-    options = None if exact else iterative(system, gamg=tuned)
-    if options and "ksp_type" in given and options["pc_type"] != "python":
+    options = None if exact else iterative(system)
+    if options and "ksp_type" in given:
         options = {k: v for k, v in options.items() if k not in ("ksp_norm_type", "ksp_pc_side")}
     return (options or KRYLOV | direct(system)) | given
 
@@ -82,11 +86,8 @@ def direct(system: System) -> Options:
     return options
 
 
-def iterative(system: System, gamg: bool) -> Options | None:
-    """A Krylov method with multigrid, or None if the matrix has no structure that suits it.
-
-    With ``gamg``, the multigrid is PETSc's even for a solid.
-    """
+def iterative(system: System) -> Options | None:
+    """A Krylov method with multigrid, or None if the matrix has no structure that suits it."""
     fields = range(len(system.blocks))
     options = KRYLOV | {"ksp_max_it": 1000}
     if pressure_of(system) is not None:
@@ -106,8 +107,9 @@ def iterative(system: System, gamg: bool) -> Options | None:
         return options | GMRES | {"pc_type": "fieldsplit", "pc_fieldsplit_type": "multiplicative"}
     space = system.unknowns.spaces[0]
     solid = system.matrix.getBlockSize() == space.mesh.geometry.dim == 3 and system.symmetric
-    solid = solid and space.element.interpolation_ident
-    return (RIGID_BODIES if solid and not gamg else MULTIGRID) | options | krylov(system)
+    if solid and space.ufl_element().degree == 1 and PETSc.Sys.hasExternalPackage("mumps"):
+        options |= PLAIN_AGGREGATES
+    return MULTIGRID | options | krylov(system)
 
 
 def krylov(system: System) -> Options:

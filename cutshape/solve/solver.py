@@ -15,7 +15,6 @@ from cutshape.errors import SolveError
 from cutshape.parallel import anywhere, largest
 from cutshape.quadrature.rules import Array
 from cutshape.solve import recipes
-from cutshape.solve.multigrid import Multigrid, misled
 from cutshape.solve.recipes import FACTORISATIONS, PACKAGE, Options
 from cutshape.solve.system import System, product
 from cutshape.timing import counts, timed
@@ -98,8 +97,7 @@ class Solver:
             return signs * self.solve(signs * load, name, flipped, False)
         if not self._options:
             limit = self.direct_below[self.system.unknowns.spaces[0].mesh.topology.dim]
-            named = PETSc.Options(self._prefix).getAll()
-            self._options = recipes.choose(self.system, self._given, named, limit, name)
+            self._options = recipes.choose(self.system, self._given, limit, name)
             if "pc_type" not in self._given and "pc_fieldsplit_schur_fact_type" in self._options:
                 # GMRES needs no spring on a pressure, and one would leave a tiny eigenvalue.
                 self.system.pin({0, 1} - {recipes.pressure_of(self.system)})
@@ -109,7 +107,7 @@ class Solver:
         size = largest(self.system.comm, load)
         result, failure = self._attempt(load, guess, transpose, size)
         chosen = set(_CHOICES) & set(self._given)
-        if "INDEFINITE_PC" in failure and not chosen and "gamg" in self._options.values():
+        if "INDEFINITE_PC" in failure and not chosen:
             # Chebyshev smoothing rests on an estimate of the spectrum, which can fall short.
             self._release()
             self._options = self._options | recipes.GAUSS_SEIDEL | self._given
@@ -131,10 +129,6 @@ class Solver:
             remedy = _MORE_MEMORY if "out of memory" in failure.lower() else SINGULAR
             raise SolveError(f"The solve for {name} failed: {failure}.{advice} {remedy}")
         return result * self.system.scale
-
-    @property
-    def _own_multigrid(self) -> bool:
-        return self._options["pc_type"] == "python" and "pc_type" not in self._given
 
     def _attempt(
         self, load: Array, guess: Guess, transpose: bool, size: float
@@ -171,9 +165,6 @@ class Solver:
                     result += first
         except PetscFailure as error:
             return result, f"PETSc reports '{error}'"
-        except BaseException:
-            self._ksps = {}  # an interrupted one keeps its vectors locked
-            raise
         finally:
             b.destroy()
             x.destroy()
@@ -186,8 +177,6 @@ class Solver:
             return result, f"PETSc reports {reason} after {ksp.getIterationNumber()} iterations"
         if anywhere(comm, ~np.isfinite(result)):
             return result, "the solution is not finite"
-        if self._own_multigrid and misled(system, ksp, load, result):
-            return result, "the matrix is not positive definite"
         # Rounding usually hides a zero pivot from the factorisation.
         if exact and largest(comm, times(result) - load) > 1e-3 * size:
             factorised = ksp.getPC().getType() in FACTORISATIONS
@@ -207,8 +196,6 @@ class Solver:
     def _set_up(self, transpose: bool) -> PETSc.KSP:
         system, kind = self.system, self._options["pc_type"]
         counts["solver set-ups"] += 1
-        if self._own_multigrid:
-            return self._set_up_multigrid()
         matrix = system.matrix
         if system.nested and kind != "fieldsplit":
             matrix = self._keep(matrix.convert("aij", PETSc.Mat()))
@@ -223,7 +210,11 @@ class Solver:
         # The flag of a nest reaches its blocks, so only factorisations are told.
         if system.symmetric and kind in (*FACTORISATIONS, "icc"):
             matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        ksp = self._new_ksp(matrix)
+        ksp = self._keep(PETSc.KSP().create(system.comm))
+        ksp.setOptionsPrefix(self._prefix)
+        ksp.setOperators(matrix)
+        with failing_together(system.comm, "Reading a solver's options"):
+            ksp.setFromOptions()
         if system.nested and kind == "fieldsplit":
             rows = [self._keep(indices) for indices in matrix.getNestISs()[0]]
             pressure = None if "pc_type" in self._given else recipes.pressure_of(system)
@@ -234,24 +225,6 @@ class Solver:
             ksp.getPC().setFieldSplitIS(*((str(i), indices) for i, indices in enumerate(rows)))
         with failing_together(system.comm, "The set-up of a solver"):
             ksp.setUp()
-        return ksp
-
-    def _set_up_multigrid(self) -> PETSc.KSP:
-        system = self.system
-        points = system.unknowns.fields[0].points[system.nodes[0]]
-        shifts = system.restrict(np.ones(len(system.free))) / system.scale
-        multigrid = Multigrid(system.comm, system.matrix, points, shifts.reshape(-1, 3))
-        matrix = PETSc.Mat().createPython(system.matrix.getSizes(), multigrid, system.comm)
-        ksp = self._new_ksp(self._keep(matrix))
-        ksp.getPC().setPythonContext(multigrid)
-        return ksp
-
-    def _new_ksp(self, matrix: PETSc.Mat) -> PETSc.KSP:
-        ksp = self._keep(PETSc.KSP().create(self.system.comm))
-        ksp.setOptionsPrefix(self._prefix)
-        ksp.setOperators(matrix)
-        with failing_together(self.system.comm, "Reading a solver's options"):
-            ksp.setFromOptions()
         return ksp
 
     def _keep(self, created: Any) -> Any:
