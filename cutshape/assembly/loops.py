@@ -1,8 +1,8 @@
 """The loops of `loops.c`, on NumPy's arrays.
 
-Most of the time of DOLFINx's assemblers goes into sorting the pattern, which a cut changes at each
-step, and into packing the coefficients of all cells. These loops call the same kernels, and do
-neither.
+DOLFINx's assemblers spend much of their time on sorting the pattern, which a cut changes at each
+step, and on packing the coefficients of all cells. These loops call the same kernels, and do
+neither. They keep nothing from one assembly to the next.
 """
 
 from pathlib import Path
@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from cutshape.assembly.compiler import compile_library
 from cutshape.assembly.parts import Field, Integral, Part
 
+_SOURCE = Path(__file__).with_suffix(".c")
 _TYPES = {"double": np.float64, "int64_t": np.int64, "int32_t": np.int32, "uint8_t": np.uint8}
 
 
@@ -24,7 +25,7 @@ class Loops:
     """The compiled loops, for one job. Creating this is collective, and its methods are local."""
 
     def __init__(self, comm: MPI.Comm) -> None:
-        module = compile_library(Path(__file__).with_suffix(".c"), comm)
+        module = compile_library(_SOURCE, comm)
         self._ffi, self._lib = module.ffi, module.lib
         self._alive: list[Any] = []
 
