@@ -10,9 +10,7 @@ from dolfinx import fem, la
 from numpy.typing import NDArray
 
 from cutshape.assembly.forms import CutForm, check_form
-from cutshape.assembly.loops import Loops
 from cutshape.assembly.matrices import assemble_rows, to_petsc
-from cutshape.assembly.parts import Field, integrals_of, is_plain
 from cutshape.assembly.submeshes import EntityMaps, keep_maps
 from cutshape.errors import InputError, SolveError
 from cutshape.geometry.grid import accumulate, zeros_like
@@ -61,13 +59,9 @@ def assemble_scalar(form: ufl.Form, *, entity_maps: EntityMaps = None) -> float:
     keep_maps(form, entity_maps)
     if form.empty():
         return 0.0
-    compiled = prepared(form)
-    bound, comm = compiled.bind(), compiled.mesh.comm
-    if _loops_pay(compiled):
-        value = total(comm, Loops(comm).integrate(integrals_of(bound)))
-    else:
-        value = total(comm, fem.assemble_scalar(bound))
-    check_finite(comm, value, "An integral")
+    bound = prepared(form).bind()
+    value = total(bound.mesh.comm, fem.assemble_scalar(bound))
+    check_finite(bound.mesh.comm, value, "An integral")
     return value
 
 
@@ -97,6 +91,7 @@ def assemble_matrix(form: ufl.Form, *, entity_maps: EntityMaps = None) -> PETSc.
     numbers = np.append(np.arange(*columns.local_range), columns.ghosts)
     kept = np.ones(len(rows.indptr) - 1, dtype=bool)
     lent = to_petsc(test.mesh.comm, rows, kept, numbers, columns.size_local)
+    del rows
     matrix = lent.duplicate(copy=True)  # which the user may extend
     lent.destroy()
     return matrix
@@ -112,19 +107,6 @@ def new_vector(space: fem.FunctionSpace) -> la.Vector:
 @timed("assemble")
 def add_vector(array: NDArray[np.float64], form: ufl.Form) -> NDArray[np.float64]:
     """Add this rank's part of a linear form, which may be empty, to an array. Collective."""
-    if form.empty():
-        return array
-    compiled = prepared(form)
-    bound = compiled.bind()
-    if _loops_pay(compiled):
-        dofmap = bound.function_spaces[0].dofmap
-        target = Field(array, dofmap.map(), dofmap.bs)
-        Loops(compiled.mesh.comm).add_vector(integrals_of(bound), target)
-    else:
-        fem.assemble_vector(array, bound)
+    if not form.empty():
+        fem.assemble_vector(array, prepared(form).bind())
     return array
-
-
-def _loops_pay(form: CutForm) -> bool:
-    """For a vector or a scalar. On a small mesh, DOLFINx has ended before `Loops` can begin."""
-    return form.large and is_plain(form.ufl)

@@ -1,12 +1,10 @@
-"""Compiling forms, expressions and loops, through a cache that no failure can spoil.
+"""Compiling forms and expressions, through a cache that no failure can spoil.
 
 FFCx guards its cache with lock files, which a killed job leaves behind. So each compilation here
 has a new folder to itself, and seals it with a checksum once it is whole. Only sealed folders are
 ever loaded, and nothing writes to them again. Jobs need no lock, and never wait for each other.
 """
 
-import hashlib
-import importlib.util
 import logging
 import shutil
 import sysconfig
@@ -20,7 +18,6 @@ from typing import Any
 
 from mpi4py import MPI
 
-import cffi
 import ffcx
 import numpy as np
 import ufl
@@ -34,6 +31,7 @@ from cutshape.timing import counts, timed
 
 type Options = dict[str, Any]
 
+_LARGE_MESH = 20_000
 _HARD = (
     "-O3 -fno-math-errno -fno-signed-zeros -ffinite-math-only "
     "--param=max-completely-peeled-insns=4000"
@@ -47,20 +45,20 @@ _SEAL = "seal"
 _ABANDONED = 24 * 3600
 """After how many seconds a folder without a seal is taken for that of a dead job."""
 _kernels: dict[tuple[str, bool], tuple[Any, Any]] = {}
-_libraries: dict[Path, Any] = {}
 
 
 @timed("compile")
-def compile_form(form: ufl.Form, comm: MPI.Comm, large: bool) -> tuple[Any, Any]:
+def compile_form(form: ufl.Form, comm: MPI.Comm, cells: int) -> tuple[Any, Any]:
     """The UFCx form and its module. Rank 0 compiles, and the others load it. Collective.
 
-    The C compiler works hard only if the mesh is ``large`` enough to repay it.
+    The C compiler works hard only if the mesh has enough ``cells`` to repay it.
     """
 
     def build(options: Options) -> tuple[Any, Any]:
         kernel, module, _ = jit.ffcx_jit(MPI.COMM_SELF, form, {"scalar_type": np.float64}, options)
         return kernel, module
 
+    large = cells >= _LARGE_MESH
     key = (form.signature(), large)
     if anywhere(comm, key not in _kernels):
         counts["compiled forms"] += 1
@@ -77,29 +75,6 @@ def compile_expression(
         return fem.Expression(expression, points, MPI.COMM_SELF, jit_options=options)
 
     return _in_turn(comm, what, (expression, points), "-O1", build)
-
-
-@timed("compile")
-def compile_library(source: Path, comm: MPI.Comm) -> Any:
-    """The module of a C file with a header. Rank 0 compiles, and the others load it. Collective."""
-    if anywhere(comm, source not in _libraries):
-        header, code = source.with_suffix(".h").read_text(), source.read_text()
-        name = f"libcutshape_{source.stem}"
-
-        def build(options: Options) -> Any:
-            library = options["cache_dir"] / (name + sysconfig.get_config_var("EXT_SUFFIX"))
-            if not library.exists():
-                builder, flags = cffi.FFI(), options["cffi_extra_compile_args"]
-                builder.cdef(header)
-                builder.set_source(name, header + code, extra_compile_args=flags)
-                builder.compile(str(library.parent), target=library.name)
-            spec: Any = importlib.util.spec_from_file_location(name, library)
-            module = importlib.util.module_from_spec(spec)
-            spec.loader.exec_module(module)
-            return module
-
-        _libraries[source] = _in_turn(comm, source.name, header + code, "-O3", build)
-    return _libraries[source]
 
 
 def _in_turn[T](
@@ -119,11 +94,7 @@ def _home(source: Any, options: Options) -> Path:
     cache = Path(settings.pop("cache_dir"))
     python = sysconfig.get_config_vars("CFLAGS", "SOABI")
     tag = str([sorted(ffcx.get_options().items()), sorted(settings.items()), python])
-    if isinstance(source, str):
-        name = hashlib.sha256((source + tag + cffi.__version__).encode()).hexdigest()
-    else:
-        name = str(compute_signature([source], tag))
-    return cache.absolute() / "cutshape" / name
+    return cache.absolute() / "cutshape" / str(compute_signature([source], tag))
 
 
 def _cached[T](home: Path, options: Options, build: Callable[[Options], T]) -> T:
@@ -156,8 +127,8 @@ def _cached[T](home: Path, options: Options, build: Callable[[Options], T]) -> T
 
 
 def _checksum(folder: Path) -> bytes:
-    """Of the names of a compilation's files and the contents of its library."""
-    files = sorted(folder.glob("lib*"))
+    """Of the names of FFCx's files and the contents of its library."""
+    files = sorted(folder.glob("libffcx_*"))
     library = b"".join(file.read_bytes() for file in files if file.suffix not in (".c", ".cached"))
     return f"{[file.name for file in files]} {zlib.crc32(library)}".encode()
 

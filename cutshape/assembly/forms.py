@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from ufl.algorithms import expand_derivatives
 
 from cutshape.assembly.compiler import compile_form
+from cutshape.assembly.pattern import Pattern
 from cutshape.assembly.submeshes import maps_of
 from cutshape.errors import InputError
 from cutshape.geometry.cut import Cut
@@ -25,7 +26,6 @@ from cutshape.geometry.spread import Size
 from cutshape.geometry.tags import check_tags, warn_if_absent
 from cutshape.timing import timed
 
-_LARGE_MESH = 20_000
 _MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}
 _MEASURES |= {"vertex": "dP", "ridge": "dr"}
 
@@ -123,7 +123,7 @@ class CutForm:
         self.fields = [c for c in form.coefficients() if isinstance(c, CutField)]
         self._sizes = [c for c in form.constants() if isinstance(c, Size)]
         self.mesh = form.ufl_domains()[0].ufl_cargo()
-        self._maps = maps_of(form)
+        self.pattern, self._maps = Pattern(), maps_of(form)
         self._finders: list[tuple[fem.IntegralType, Callable[[], NDArray[np.int32]]]] = []
         self._ids: dict[Hashable, int] = {}
         self._merged = ufl.Form([self._renumbered(integral) for integral in form.integrals()])
@@ -155,16 +155,13 @@ class CutForm:
         return integral.reconstruct(subdomain_id=self._ids[key])
 
     @cached_property
-    def large(self) -> bool:
-        """Whether the mesh repays more work before a loop over its cells."""
-        topology = self.mesh.topology
-        return bool(topology.index_map(topology.dim).size_global >= _LARGE_MESH)
-
-    @cached_property
     def _kernel(self) -> tuple[Any, Any]:
+        topology = self.mesh.topology
         if self.ufl.integrals_by_type("interior_facet") and self.cuts:
             _ = self.cuts[0]._grid.interior  # refuses a mesh without ghost cells
-        return compile_form(self._merged, self.mesh.comm, self.large)
+        return compile_form(
+            self._merged, self.mesh.comm, topology.index_map(topology.dim).size_global
+        )
 
     def refresh(self) -> None:
         """Bring the cuts and this form's fields up to date. Collective."""

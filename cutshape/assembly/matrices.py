@@ -1,4 +1,4 @@
-"""Matrices by way of block rows, which fill several times faster than PETSc's own."""
+"""Matrices by way of DOLFINx's block CSR format, which fills several times faster than PETSc's."""
 
 from typing import Any
 
@@ -14,14 +14,12 @@ from numpy.typing import NDArray
 
 from cutshape.assembly.communicators import lasting
 from cutshape.assembly.forms import CutForm
-from cutshape.assembly.loops import Loops
-from cutshape.assembly.parts import Part, is_plain, parts_of
 from cutshape.errors import InputError
-from cutshape.parallel import anywhere, exchange
+from cutshape.parallel import anywhere
 from cutshape.timing import timed
 
-_TAG = 1302
-"""Of the messages by which a new index map finds its neighbours."""
+_CHUNK = 4096
+"""How many blocks stay in the cache."""
 
 
 @timed("assemble")
@@ -32,57 +30,9 @@ def assemble_rows(form: CutForm, diagonal: bool = False) -> tuple[scipy.sparse.b
         form: The form.
         diagonal: Make room for the diagonal in every row, touched or not.
     """
-    bound, comm = form.bind(), form.mesh.comm
-    if not is_plain(form.ufl):
-        return _through_dolfinx(bound, diagonal)
-    test, trial = (argument.ufl_function_space().dofmap for argument in form.ufl.arguments())
-    loops, parts, block = Loops(comm), parts_of(bound), (test.bs, trial.bs)
-    rows, columns = test.index_map, trial.index_map
-    if comm.size > 1:
-        ghostly = [part.reaching(rows.size_local) for part in parts]
-        theirs = loops.summed(ghostly, (_count(rows), _count(columns)), block)
-        received, columns = _to_owners(comm, theirs, rows, columns)
-        parts.append(received)
-    if diagonal:
-        nodes = np.arange(rows.size_local, dtype=np.int32)[:, None]
-        parts.append(Part(nodes, nodes))
-    local = loops.summed(parts, (_count(rows), _count(columns)), block)
-    offsets = local.indptr[: rows.size_local + 1]
-    arrays = local.data[: offsets[-1]], local.indices[: offsets[-1]], offsets
-    return scipy.sparse.bsr_array(arrays, (rows.size_local * test.bs, local.shape[1])), columns
-
-
-def _count(nodes: IndexMap) -> int:
-    return int(nodes.size_local + nodes.num_ghosts)
-
-
-def _to_owners(
-    comm: MPI.Comm, local: scipy.sparse.bsr_array, rows: IndexMap, columns: IndexMap
-) -> tuple[Part, IndexMap]:
-    """Send the ghost rows away. Returns the blocks received, and a map that has their columns."""
-    offsets, (height, width) = local.indptr[rows.size_local :], local.blocksize
-    ghost = np.repeat(np.arange(rows.num_ghosts), np.diff(offsets))
-    order = np.argsort(rows.owners[ghost], kind="stable")
-    ghost, sent = ghost[order], offsets[0] + order
-    counts = np.bincount(rows.owners[ghost], minlength=comm.size)
-    places = np.column_stack([rows.ghosts[ghost], columns.local_to_global(local.indices[sent])])
-    row, column = np.array(exchange(comm, places, counts).T, order="C")
-    blocks = exchange(comm, local.data[sent].reshape(-1, height, width), counts)
-    extra = np.unique(column[columns.global_to_local(column) < 0])
-    if anywhere(comm, len(extra)):
-        owners = np.searchsorted(comm.allgather(columns.local_range[1]), extra, "right")
-        owners = np.append(columns.owners, owners).astype(np.int32)
-        columns = IndexMap(comm, columns.size_local, np.append(columns.ghosts, extra), owners, _TAG)
-    row = (row - rows.local_range[0]).astype(np.int32)
-    return Part(row[:, None], columns.global_to_local(column)[:, None], None, blocks), columns
-
-
-def _through_dolfinx(bound: fem.Form, diagonal: bool) -> tuple[scipy.sparse.bsr_array, IndexMap]:
-    pattern = fem.create_sparsity_pattern(bound)
+    bound = form.bind()
+    pattern = form.pattern.of(bound, diagonal)
     owned = pattern.index_map(0).size_local
-    if diagonal:
-        pattern.insert_diagonal(np.arange(owned, dtype=np.int32))
-    pattern.finalize()
     matrix = la.matrix_csr(pattern)
     height, width = matrix.block_size
     columns = matrix.index_map(1)
@@ -90,12 +40,22 @@ def _through_dolfinx(bound: fem.Form, diagonal: bool) -> tuple[scipy.sparse.bsr_
     if height != width or height > 9:  # DOLFINx fills no other blocks from Python
         rows = _through_petsc(bound, pattern, columns, shape).tobsr((height, width))
         return rows.sorted_indices(), columns
-    del pattern
     fem.assemble_matrix(matrix, bound)
     matrix.scatter_reverse()
     offsets = matrix.indptr[: owned + 1].astype(np.int32)
-    blocks = matrix.data.reshape(-1, height, width)[: offsets[-1]].copy()  # frees its communicator
+    blocks = matrix.data.reshape(-1, height, width)[: offsets[-1]]
     return scipy.sparse.bsr_array((blocks, matrix.indices[: offsets[-1]], offsets), shape), columns
+
+
+def magnitudes(rows: scipy.sparse.bsr_array) -> NDArray[np.float64]:
+    """The sum of the magnitudes in each row."""
+    (tall, wide), count = rows.blocksize, len(rows.data)
+    sums, ones = np.empty((count, tall)), np.ones(wide)
+    for start in range(0, count, _CHUNK):
+        part = slice(start, start + _CHUNK)
+        np.dot(np.abs(rows.data[part]).reshape(-1, wide), ones, out=sums[part].reshape(-1))
+    places = np.ones(count), np.arange(count, dtype=rows.indptr.dtype), rows.indptr
+    return np.ravel(scipy.sparse.csr_array(places, (len(rows.indptr) - 1, count)) @ sums)
 
 
 def _through_petsc(
@@ -120,9 +80,10 @@ def to_petsc(
     owned: int,
     drop_zeros: bool = False,
 ) -> PETSc.Mat:
-    """An AIJ matrix from each rank's rows, whose memory it takes over. Collective.
+    """An AIJ matrix from each rank's rows, which it overwrites. Collective.
 
-    It refuses new entries, and must stay so: PETSc 3.25 corrupts memory when such a matrix grows.
+    It stands on NumPy's arrays and refuses new entries. It must stay so: PETSc 3.25 corrupts memory
+    when such a matrix grows.
 
     Args:
         comm: The ranks.
@@ -135,18 +96,12 @@ def to_petsc(
     """
     comm = lasting(comm)
     PETSc.garbage_cleanup(comm)
-    loops, (tall, wide) = Loops(comm), rows.blocksize
     own = (numbers >= 0) & (np.arange(len(numbers)) < owned)
-    width = int(np.count_nonzero(own)) * wide
-    parts = []
+    width, parts = int(np.count_nonzero(own)), []
     if comm.size > 1:  # PETSc keeps the columns of other ranks apart, under their global numbers
-        others = np.where(own | (numbers < 0), -1, np.arange(len(numbers)))
-        local = loops.expanded(rows, kept, others)
-        columns = numbers[local.indices // wide] * wide + local.indices % wide
-        shape = (local.shape[0], comm.allreduce(width))
-        parts.append(scipy.sparse.csr_array((local.data, columns, local.indptr), shape))
-        parts[0].sort_indices()
-    parts.insert(0, loops.expanded(rows, kept, np.where(own, np.cumsum(own) - 1, -1), True))
+        others = np.where(own, -1, numbers)
+        parts.append(_selected(rows, kept, others, comm.allreduce(width), False).sorted_indices())
+    parts.insert(0, _selected(rows, kept, np.where(own, np.cumsum(own) - 1, -1), width, True))
     if anywhere(comm, parts[0].nnz > np.iinfo(PETSc.IntType).max):
         raise InputError("A matrix has more entries than PETSc can number. Use more ranks.")
     arrays = []
@@ -155,23 +110,28 @@ def to_petsc(
             part.eliminate_zeros()
         offsets, indices = (np.asarray(a, PETSc.IntType) for a in (part.indptr, part.indices))
         arrays.append((offsets, indices, part.data))
-    sizes = ((parts[0].shape[0], PETSc.DECIDE), (width, PETSc.DECIDE))
+    sizes = ((parts[0].shape[0], PETSc.DECIDE), (parts[0].shape[1], PETSc.DECIDE))
     csr = arrays[0] if comm.size == 1 else tuple(arrays)
-    # PETSc numbers the columns of other ranks anew, in place.
-    shared = [
-        arrays[0],
-        *((starts, places.copy(), values) for starts, places, values in arrays[1:]),
-    ]
     matrix = PETSc.Mat().createAIJWithArrays(sizes, csr, comm=comm)
-    matrix.setAttr("arrays", shared)
     if not drop_zeros:
-        matrix.setBlockSizes(tall, wide)
+        matrix.setBlockSizes(*rows.blocksize)
     return matrix
 
 
-def arrays_of(matrix: PETSc.Mat) -> list[tuple[NDArray[Any], NDArray[Any], NDArray[np.float64]]]:
-    """The offsets, columns and values of a result of `to_petsc`. The values are PETSc's own.
-
-    The owned columns come first, by local numbers, and then any of other ranks, by global ones.
-    """
-    return list(matrix.getAttr("arrays"))
+def _selected(
+    rows: scipy.sparse.bsr_array,
+    kept: NDArray[np.bool_],
+    numbers: NDArray[Any],
+    width: int,
+    overwrite: bool,
+) -> scipy.sparse.csr_array:
+    """The kept block rows, with block column j at ``numbers[j]`` unless that is negative."""
+    columns, (tall, wide) = numbers.astype(PETSc.IntType).take(rows.indices), rows.blocksize
+    chosen = np.flatnonzero((columns >= 0) & np.repeat(kept, np.diff(rows.indptr)))
+    offsets = np.searchsorted(chosen, rows.indptr[np.append(kept, True)]).astype(columns.dtype)
+    blocks = rows.data[: len(chosen)] if overwrite else np.empty((len(chosen), tall, wide))
+    if not overwrite or len(chosen) < len(columns):
+        for start in range(0, len(chosen), _CHUNK):  # no block moves back, so none is lost
+            blocks[start : start + _CHUNK] = rows.data.take(chosen[start : start + _CHUNK], axis=0)
+    shape = (len(offsets) - 1) * tall, width * wide
+    return scipy.sparse.bsr_array((blocks, columns.take(chosen), offsets), shape).tocsr()

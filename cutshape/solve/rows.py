@@ -11,8 +11,7 @@ from dolfinx import la
 from numpy.typing import NDArray
 
 from cutshape.assembly.assemble import check_finite, prepared
-from cutshape.assembly.loops import Loops
-from cutshape.assembly.matrices import assemble_rows, to_petsc
+from cutshape.assembly.matrices import assemble_rows, magnitudes, to_petsc
 from cutshape.geometry.grid import accumulate
 from cutshape.parallel import anywhere, largest, total
 from cutshape.quadrature.rules import Array
@@ -40,7 +39,7 @@ class Block:
             self.rows, columns = assemble_rows(prepared(form), diagonal)
         self._vector, self._comm = la.vector(columns), field.space.mesh.comm
         self._diagonal = diagonal
-        self.sizes = Loops(self._comm).magnitudes(self.rows)
+        self.sizes = magnitudes(self.rows)
         check_finite(self._comm, self.sizes, "A matrix")
         self.typical, self.rounding = self._judged(self.sizes)
 
@@ -68,7 +67,7 @@ class Block:
             typical, rounding = self._judged(sizes)
             force = self._owned(self.rows.T @ modes.reshape(-1, modes.shape[2]))
         else:
-            force = Loops(self._comm).times(self.rows, self.columns(modes))
+            force = self.rows @ self.columns(modes).reshape(-1, modes.shape[2])
         return force * (np.abs(force) > factor * rounding[:, None]), np.maximum(sizes, typical)
 
     def _owned(self, table: Array) -> Array:
@@ -96,7 +95,7 @@ class Block:
     ) -> PETSc.Mat:
         """The nodes with a free dof. Their other dofs get a row and a column of the identity.
 
-        The matrix takes the memory of `rows`, so this is the last use of a block.
+        It overwrites `rows`, so this is the last use of a block.
         """
         rows, comm, data = self.rows, self._comm, self.rows.data
         active, owned = row_free.any(axis=1), column_free.any(axis=1)
