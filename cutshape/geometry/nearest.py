@@ -14,6 +14,8 @@ from cutshape.quadrature.rules import Array
 from cutshape.quadrature.scope import double_precision
 
 _CHUNK = {2: 2048, 3: 16384}
+_SHARES = 0.7 ** np.arange(1, 13)
+"""Where groups of squared bounds end, against the largest."""
 
 
 def distances(points: Array, limits: Array, corners: Array, faces: NDArray[Any]) -> Array:
@@ -56,8 +58,7 @@ def distances(points: Array, limits: Array, corners: Array, faces: NDArray[Any])
 
     todo, seen, wanted = np.arange(len(points)), 0, 2 * dim + 2
     while len(todo):
-        bound = np.sqrt(best[todo].max() + lift)
-        found, corner = tree.query(lifted[todo], wanted, distance_upper_bound=bound)
+        found, corner = _within(tree, lifted[todo], wanted, best[todo], lift)
         lower = found**2 - lift
         # Ties may change places between queries, so a longer query starts again at its own ties.
         fresh = found >= (found[:, [seen - 1]] if seen else 0)
@@ -66,6 +67,19 @@ def distances(points: Array, limits: Array, corners: Array, faces: NDArray[Any])
             visit(todo[rows], corner[:, columns][rows, ranks])
         todo, seen, wanted = todo[lower[:, -1] < best[todo]], wanted, 3 * wanted
     return np.asarray(np.sqrt(best))
+
+
+def _within(
+    tree: KDTree, points: Array, count: int, squares: Array, lift: float
+) -> tuple[Array, NDArray[np.intp]]:
+    """A query with a bound for each point. A tree takes only one, so like bounds go together."""
+    found, rows = np.empty((len(points), count)), np.empty((len(points), count), dtype=np.intp)
+    groups = np.digitize(squares, squares.max() * _SHARES)
+    for group in np.flatnonzero(np.bincount(groups)):
+        who = np.flatnonzero(groups == group)
+        bound = np.sqrt(squares[who].max() + lift)
+        found[who], rows[who] = tree.query(points[who], count, distance_upper_bound=bound)
+    return found, rows
 
 
 def within_reach(points: Array, sources: Array, reach: float) -> NDArray[np.intp]:
