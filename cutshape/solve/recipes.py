@@ -1,5 +1,6 @@
 """Which PETSc solver suits a matrix, as a set of options."""
 
+from collections.abc import Iterable
 from typing import Any
 
 from petsc4py import PETSc
@@ -31,24 +32,37 @@ MULTIGRID: Options = {
 GAUSS_SEIDEL: Options = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
 # Smoothing six rigid modes costs more than the iterations that it saves. Plain aggregates need
 # an exact coarse solve, or a W-cycle.
-PLAIN_AGGREGATES: Options = {
-    "pc_gamg_agg_nsmooths": 0,
-    "pc_gamg_threshold": 0.02,
-    "pc_gamg_coarse_eq_limit": 20_000,
+_W_CYCLE: Options = {
     "pc_mg_cycle_type": "w",
     "mg_coarse_pc_type": "cholesky",
     "mg_coarse_pc_factor_mat_solver_type": "mumps",
     "mg_coarse_mat_mumps_icntl_14": 200,
     "mg_coarse_mat_mumps_icntl_24": 1,
 }
+PLAIN_AGGREGATES: Options = _W_CYCLE | {
+    "pc_gamg_agg_nsmooths": 0,
+    "pc_gamg_threshold": 0.02,
+    "pc_gamg_coarse_eq_limit": 20_000,
+}
+_JACOBI = {"ksp_type": "chebyshev", "ksp_max_it": 1, "pc_type": "pbjacobi", "esteig_ksp_type": "cg"}
+RIGID_BODIES: Options = (
+    _W_CYCLE
+    | {"pc_type": "mg"}
+    # On the costly level, a short estimate of the spectrum gets a wider margin.
+    | {"mg_fine_esteig_ksp_max_it": 6, "mg_fine_ksp_chebyshev_esteig": "0,0.1,0,1.2"}
+    | {f"mg_{level}_{k}": v for level in ("fine", "levels") for k, v in _JACOBI.items()}
+)
+"""PETSc's multigrid on the levels of `bodies.py`, which cost less to make than GAMG's."""
+_FOR_GAMG = ("pc_gamg_", "pc_mg_", "mg_")
 
 
-def choose(system: System, given: Options, limit: int, name: str) -> Options:
+def choose(system: System, given: Options, named: Iterable[str], limit: int, name: str) -> Options:
     """The user's options, completed. Collective.
 
     Args:
         system: The matrix.
         given: The user's options.
+        named: The names of any more of them, in PETSc's database.
         limit: Under how many unknowns a factorisation is the default.
         name: That of the problem.
     """
@@ -68,7 +82,8 @@ def choose(system: System, given: Options, limit: int, name: str) -> Options:
         method = {} if "ksp_type" in given else GMRES
         return KRYLOV | method | multigrid | given
     exact = given["ksp_type"] == "preonly" if "ksp_type" in given else system.size < limit
-    options = None if exact else iterative(system)
+    tuned = any(key.startswith(_FOR_GAMG) for key in (*given, *named))
+    options = None if exact else iterative(system, gamg=tuned)
     if options and "ksp_type" in given:
         options = {k: v for k, v in options.items() if k not in ("ksp_norm_type", "ksp_pc_side")}
     return (options or KRYLOV | direct(system)) | given
@@ -86,8 +101,11 @@ def direct(system: System) -> Options:
     return options
 
 
-def iterative(system: System) -> Options | None:
-    """A Krylov method with multigrid, or None if the matrix has no structure that suits it."""
+def iterative(system: System, gamg: bool) -> Options | None:
+    """A Krylov method with multigrid, or None if the matrix has no structure that suits it.
+
+    With ``gamg``, the levels are GAMG's even for a solid.
+    """
     fields = range(len(system.blocks))
     options = KRYLOV | {"ksp_max_it": 1000}
     if pressure_of(system) is not None:
@@ -107,8 +125,11 @@ def iterative(system: System) -> Options | None:
         return options | GMRES | {"pc_type": "fieldsplit", "pc_fieldsplit_type": "multiplicative"}
     space = system.unknowns.spaces[0]
     solid = system.matrix.getBlockSize() == space.mesh.geometry.dim == 3 and system.symmetric
-    if solid and space.ufl_element().degree == 1 and PETSc.Sys.hasExternalPackage("mumps"):
-        options |= PLAIN_AGGREGATES
+    if solid and PETSc.Sys.hasExternalPackage("mumps"):
+        if not gamg and space.element.interpolation_ident:
+            return RIGID_BODIES | options | krylov(system)
+        if space.ufl_element().degree == 1:
+            options |= PLAIN_AGGREGATES
     return MULTIGRID | options | krylov(system)
 
 

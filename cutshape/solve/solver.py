@@ -1,7 +1,7 @@
 """A PETSc solver for one assembled system, shared by its states and adjoints."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -12,9 +12,10 @@ import numpy as np
 
 from cutshape.assembly.communicators import PetscFailure, failing_together
 from cutshape.errors import SolveError
-from cutshape.parallel import anywhere, largest
+from cutshape.parallel import anywhere, largest, total
 from cutshape.quadrature.rules import Array
 from cutshape.solve import recipes
+from cutshape.solve.bodies import set_levels
 from cutshape.solve.recipes import FACTORISATIONS, PACKAGE, Options
 from cutshape.solve.system import System, product
 from cutshape.timing import counts, timed
@@ -96,12 +97,12 @@ class Solver:
             flipped = None if guess is None else lambda: signs * guess()
             return signs * self.solve(signs * load, name, flipped, False)
         if not self._options:
-            limit = self.direct_below[self.system.unknowns.spaces[0].mesh.topology.dim]
-            self._options = recipes.choose(self.system, self._given, limit, name)
+            self._options = self._choose(name, PETSc.Options(self._prefix).getAll())
             if "pc_type" not in self._given and "pc_fieldsplit_schur_fact_type" in self._options:
                 # GMRES needs no spring on a pressure, and one would leave a tiny eigenvalue.
                 self.system.pin({0, 1} - {recipes.pressure_of(self.system)})
-            if "gamg" in self._options.values() and "ksp_atol" not in self._given:
+            multigrid = "gamg" in self._options.values() or self._on_bodies
+            if multigrid and "ksp_atol" not in self._given:
                 self.system.scale_nodes(recipes.elliptic_fields(self.system))
         load = load * self.system.scale
         size = largest(self.system.comm, load)
@@ -110,7 +111,8 @@ class Solver:
         if "INDEFINITE_PC" in failure and not chosen:
             # Chebyshev smoothing rests on an estimate of the spectrum, which can fall short.
             self._release()
-            self._options = self._options | recipes.GAUSS_SEIDEL | self._given
+            smoother = recipes.GAUSS_SEIDEL
+            self._options = self._choose(name, smoother) | smoother | self._given
             result, failure = self._attempt(load, guess, transpose, size)
         if failure and not chosen and self._options.get("pc_type") not in FACTORISATIONS:
             message = f"The iterative solve for {name} failed: {failure}. Solving directly instead."
@@ -129,6 +131,14 @@ class Solver:
             remedy = _MORE_MEMORY if "out of memory" in failure.lower() else SINGULAR
             raise SolveError(f"The solve for {name} failed: {failure}.{advice} {remedy}")
         return result * self.system.scale
+
+    def _choose(self, name: str, named: Iterable[str]) -> Options:
+        limit = self.direct_below[self.system.unknowns.spaces[0].mesh.topology.dim]
+        return recipes.choose(self.system, self._given, named, limit, name)
+
+    @property
+    def _on_bodies(self) -> bool:
+        return self._options["pc_type"] == "mg" and "pc_type" not in self._given
 
     def _attempt(
         self, load: Array, guess: Guess, transpose: bool, size: float
@@ -177,6 +187,9 @@ class Solver:
             return result, f"PETSc reports {reason} after {ksp.getIterationNumber()} iterations"
         if anywhere(comm, ~np.isfinite(result)):
             return result, "the solution is not finite"
+        swept = recipes.GAUSS_SEIDEL.items() <= self._options.items()
+        if (swept or self._on_bodies) and _misled(system, ksp, load, result):
+            return result, "the matrix is not positive definite"
         # Rounding usually hides a zero pivot from the factorisation.
         if exact and largest(comm, times(result) - load) > 1e-3 * size:
             factorised = ksp.getPC().getType() in FACTORISATIONS
@@ -199,7 +212,7 @@ class Solver:
         matrix = system.matrix
         if system.nested and kind != "fieldsplit":
             matrix = self._keep(matrix.convert("aij", PETSc.Mat()))
-        if kind not in (*FACTORISATIONS, "jacobi"):
+        if kind not in (*FACTORISATIONS, "jacobi") and not self._on_bodies:
             for field in range(len(system.blocks)):
                 recipes.attach_rigid_modes(system, field)
         if transpose:
@@ -224,6 +237,10 @@ class Solver:
                 ksp.getPC().setFieldSplitSchurPreType(PETSc.PC.FieldSplitSchurPreType.USER, schur)
             ksp.getPC().setFieldSplitIS(*((str(i), indices) for i, indices in enumerate(rows)))
         with failing_together(system.comm, "The set-up of a solver"):
+            if self._on_bodies:
+                points = system.unknowns.fields[0].points[system.nodes[0]]
+                shifts = system.restrict(np.ones(len(system.free))) / system.scale
+                set_levels(ksp, points, shifts.reshape(-1, 3), self._keep)
             ksp.setUp()
         return ksp
 
@@ -241,6 +258,23 @@ class Solver:
         self._release()
         self.system.destroy()
         PETSc.garbage_cleanup(self.system.comm)
+
+
+def _misled(system: System, ksp: PETSc.KSP, load: Array, solution: Array) -> bool:
+    """Whether CG met its tolerance only in the norm of the multigrid cycle. Collective.
+
+    For an indefinite matrix, that norm can mean nothing. For a definite one, it bounds the norm
+    that the diagonal gives, and that of the load is its work.
+    """
+    natural = ksp.getNormType() == PETSc.KSP.NormType.NATURAL
+    if not natural or ksp.getConvergedReason() != PETSc.KSP.ConvergedReason.CONVERGED_RTOL:
+        return False
+    residual, diagonal = load - product(system.matrix, solution), system.diagonal(0)
+    left, work, size = (
+        total(system.comm, terms)
+        for terms in (residual**2 / diagonal, load * solution, diagonal * solution**2)
+    )
+    return bool(left > (100 * ksp.rtol) ** 2 * abs(work) + 1e-26 * size)
 
 
 def _out_of_memory(pc: PETSc.PC) -> bool:

@@ -2,19 +2,53 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
 import ufl
 from dolfinx import fem, mesh
 from pde_models import Solid, arguments, assert_close, constant, counted, cut_box, holed
 
 import cutshape
-from cutshape.solve import recipes
+from cutshape.solve import bodies, recipes
+from cutshape.solve.aggregates import aggregates
+from cutshape.solve.system import product
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+RANKS = [pytest.mark.mpi, pytest.mark.mpi3]
 
 
 @pytest.fixture(autouse=True)
-def always_iterative(monkeypatch):
+def many_levels(monkeypatch):
     monkeypatch.setattr(recipes, "DIRECT_BELOW", {2: 0, 3: 0})
+    monkeypatch.setattr(bodies, "_COARSEST", 4)
+
+
+@pytest.mark.mpi
+def test_each_level_multiplies_by_its_half_as_by_the_whole():
+    solid = Solid(cut_box(3, 6, holed(3)))
+    solid.problem.solve()
+    pc = solid.problem._operator.solver()._ksps[False].getPC()
+    assert pc.getMGLevels() > 2
+    for level in range(1, pc.getMGLevels()):
+        half, whole = pc.getMGSmoother(level).getOperators()
+        probe = np.random.default_rng(0).normal(size=whole.getLocalSize()[0])
+        assert_close(product(half, probe), product(whole, probe), 1e-5)
+
+
+@pytest.mark.parametrize(("across", "along"), [(1e-3, 0.4), (1e-5, 1e-3)])
+def test_aggregates_follow_the_strong_links_and_do_without(across, along):
+    chain, same = scipy.sparse.eye_array(9, k=1), scipy.sparse.eye_array(9)
+    links = along * scipy.sparse.kron(same, chain) + across * scipy.sparse.kron(chain, same)
+    labels, count = aggregates(scipy.sparse.csr_array(links + scipy.sparse.eye_array(81)), True)
+    assert np.bincount(labels, minlength=count).min() >= 2
+    if along > 0.1:
+        assert len(set(zip(labels, np.arange(81) // 9, strict=True))) == count
+
+
+@pytest.mark.parametrize(("length", "modulus"), [(1, 1), (1e-6, 1e11), (1e4, 1e-3)])
+def test_iterations_depend_little_on_the_mesh_and_the_units(length, modulus):
+    with counted() as events:
+        Solid(cut_box(3, 12 if length == 1 else 6, holed(3), length), modulus).problem.solve()
+    assert events["Krylov iterations"] < 45
 
 
 SHAPES = {
@@ -27,7 +61,7 @@ SHAPES = {
 
 @pytest.mark.parametrize(
     "shape",
-    ["holed", "a sliver", pytest.param("in a corner", marks=pytest.mark.mpi), "with specks"],
+    ["holed", "a sliver", pytest.param("in a corner", marks=RANKS), "with specks"],
 )
 def test_solutions_are_those_of_a_factorisation(shape):
     cut = cut_box(3, 8, SHAPES[shape])
