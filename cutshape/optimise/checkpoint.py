@@ -53,7 +53,7 @@ def save(path: Path, header: dict[str, Any], meshes: Sequence[tuple[Design, Fiel
         header: What is the same on every rank.
         meshes: The design on each mesh, from the first, and fields of all its level sets.
     """
-    grids = [design.base for design, _ in meshes]
+    grids = [design.base.plain for design, _ in meshes]
     each = [
         {_column(name, k): v for name in fields for k, v in enumerate(design.parts(fields[name]))}
         for design, fields in meshes
@@ -117,7 +117,7 @@ class Saved:
 
     def fields(self, design: Design, number: int) -> Fields:
         """Those that `save` was given for the mesh of that number."""
-        columns = self.columns(design.base, number)
+        columns = self.columns(design.base.plain, number)
         if (count := self.header.get("level_sets", 1)) != len(design):
             raise InputError(
                 f"The checkpoint '{self._path}' is from a run with another number of level sets: "

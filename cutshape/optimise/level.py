@@ -5,17 +5,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import ufl
 from dolfinx import fem
-from ufl.algorithms import extract_type
 
 from cutshape.derivatives.functional import Functional
 from cutshape.errors import InputError
-from cutshape.geometry.cut import Cut, Phase
-from cutshape.geometry.fields import CutField
 from cutshape.geometry.measures import selection_of, sides_of
 from cutshape.geometry.periodic import Periodic
-from cutshape.geometry.regions import Region, regions_in
+from cutshape.geometry.regions import Region
 from cutshape.manufacturing import Rule
 from cutshape.optimise.constraint import Constraint
 from cutshape.optimise.design import Design
@@ -28,6 +24,7 @@ from cutshape.optimise.stages import Stages
 from cutshape.parallel import anywhere
 from cutshape.quadrature.rules import Array
 from cutshape.rewrite import movable
+from cutshape.rewrite.counterparts import counterpart
 from cutshape.rewrite.nesting import Nesting
 from cutshape.rewrite.refinement import Refinement
 from cutshape.shaping.stacked import shaping_of
@@ -177,34 +174,7 @@ class _Finer(MeshLevel):
     def final(self, item: Any) -> Any:
         if isinstance(item, Functional):
             self.follow()
-        item, refinement = self._coarser.final(item), self._refinement
-        if isinstance(item, Functional):
-            return refinement.functionals([item])[0]
-        if isinstance(item, Cut):
-            return refinement.cut(item)
-        if isinstance(item, Phase):
-            return refinement.phase(item)
-        if isinstance(item, Region):
-            return refinement.region(regions_in(item, self._nesting.coarse.mesh, "final")[0])
-        if not isinstance(item, ufl.core.expr.Expr):
-            raise InputError(
-                "final takes a function, a UFL expression, a Cut, a Phase, a Region or a "
-                f"Functional, not {type(item).__name__}."
-            )
-        kinds = (ufl.Coefficient, ufl.Constant, ufl.classes.GeometricQuantity)
-        terminals = sorted(extract_type(item, kinds), key=str)
-        twins = {old: self._twin(old) for old in terminals}
-        return twins[item] if item._ufl_is_terminal_ and twins else ufl.replace(item, twins)
-
-    def _twin(self, old: Any) -> Any:
-        if not isinstance(old, fem.Function) or isinstance(old, CutField):
-            return self._refinement.terminal(old)
-        if (new := self._refinement.twin(old)) is None:
-            raise InputError(
-                f"The function {old.name!r} is no part of the problem, so the run has none like it "
-                "on the last mesh. Pass a state, or an expression of states, such as a stress."
-            )
-        return new
+        return counterpart(self._refinement, self._coarser.final(item))
 
 
 def _kept(refinement: Refinement, given: Any) -> Any:

@@ -50,7 +50,7 @@ class Refinement(Rewriter):
     """
 
     def __init__(self, nesting: Nesting, known: Iterable[tuple[fem.Function, Any]] = ()) -> None:
-        self._nesting, self._coarse, self._mesh = nesting, nesting.coarse, nesting.fine.mesh
+        self._nesting, self.coarse, self._mesh = nesting, nesting.coarse, nesting.fine.mesh
         self._made: dict[Hashable, tuple[Any, Any]] = {}
         self._copies: list[Copy] = []
         self._problems: dict[Problem, Any] = {}
@@ -185,10 +185,10 @@ class Refinement(Rewriter):
 
     def cells(self, old: NDArray[np.int32]) -> NDArray[np.int32]:
         """The local cells that lie in some of the coarse mesh."""
-        return self._nesting.entities(self._coarse.dim, old)
+        return self._nesting.entities(self.coarse.dim, old)
 
     def _space(self, old: fem.FunctionSpace) -> fem.FunctionSpace:
-        movable.check_space(old, self._coarse.mesh)
+        movable.check_space(old, self.coarse.mesh)
         if hasattr(old, "_cutshape_grid"):  # that of a level set, whose zeros must stay zeros
             return self._nesting.space
         return self._once(old, lambda: fem.functionspace(self._mesh, old.ufl_element()))
@@ -268,12 +268,12 @@ class Refinement(Rewriter):
         """The children of the entities that have some tags, with the tag 1."""
         found = np.unique(np.concatenate([tags.find(tag) for tag in ids]))
         return self._once(
-            tags, lambda: self.tags(mesh.meshtags(self._coarse.mesh, tags.dim, found, 1)), ids
+            tags, lambda: self.tags(mesh.meshtags(self.coarse.mesh, tags.dim, found, 1)), ids
         )
 
     def _listed(self, term: ufl.classes.Integral) -> mesh.MeshTags:
         """Tags for subdomain data that is a list of (id, entities) pairs."""
-        grid, kind, tag = self._coarse, term.integral_type(), term.subdomain_id()
+        grid, kind, tag = self.coarse, term.integral_type(), term.subdomain_id()
         movable.check_measure(term)
         entities = np.asarray(dict(term.subdomain_data()).get(tag, ()), dtype=np.int32).ravel()
         if kind == "exterior_facet":

@@ -63,6 +63,15 @@ def test_a_shifted_start_gives_the_shifted_design(cells, moved, rules):
 
 
 @pytest.mark.mpi
+def test_a_refined_cell_stays_periodic_and_its_saved_design_loads(folder):
+    hasty = cutshape.NullSpace(tolerance=0.05)
+    phi, run = optimiser(lumps((0.1, 0.2)), (8, 8), method=hasty, refinements=1, output=folder)
+    design = gathered(run.run().phi, (16, 16))
+    saved = cutshape.load_design(folder, phi.function_space.mesh)
+    assert np.array_equal(gathered(saved, (16, 16)), design)
+
+
+@pytest.mark.mpi
 def test_the_distance_is_to_the_nearest_image():
     msh = unit_box(10, 10)
     phi = cutshape.level_set(msh, lambda x: 3 * (np.abs((x[0] + 0.3) % 1 - 0.5) - 0.17))
