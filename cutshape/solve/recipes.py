@@ -30,24 +30,26 @@ MULTIGRID: Options = {
 }
 # Nitsche's penalty ties the unknowns of a cut cell together, which defeats a Jacobi smoother.
 GAUSS_SEIDEL: Options = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
+_COARSEST: Options = {
+    "pc_type": "cholesky",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_14": 200,
+    "mat_mumps_icntl_24": 1,
+}
 # Smoothing six rigid modes costs more than the iterations that it saves. Plain aggregates need
 # an exact coarse solve, or a W-cycle.
-_W_CYCLE: Options = {
+PLAIN_AGGREGATES: Options = {f"mg_coarse_{k}": v for k, v in _COARSEST.items()} | {
     "pc_mg_cycle_type": "w",
-    "mg_coarse_pc_type": "cholesky",
-    "mg_coarse_pc_factor_mat_solver_type": "mumps",
-    "mg_coarse_mat_mumps_icntl_14": 200,
-    "mg_coarse_mat_mumps_icntl_24": 1,
-}
-PLAIN_AGGREGATES: Options = _W_CYCLE | {
     "pc_gamg_agg_nsmooths": 0,
     "pc_gamg_threshold": 0.02,
     "pc_gamg_coarse_eq_limit": 20_000,
 }
 _JACOBI = {"ksp_type": "chebyshev", "ksp_max_it": 1, "pc_type": "pbjacobi", "esteig_ksp_type": "cg"}
 RIGID_BODIES: Options = (
-    _W_CYCLE
-    | {"pc_type": "mg"}
+    {"pc_type": "mg", "pc_mg_cycle_type": "w"}
+    # The coarsest level is small and often visited, so each rank solves all of it.
+    | {"mg_coarse_pc_type": "redundant"}
+    | {f"mg_coarse_redundant_{k}": v for k, v in _COARSEST.items()}
     # On the costly level, a short estimate of the spectrum gets a wider margin.
     | {"mg_fine_esteig_ksp_max_it": 6, "mg_fine_ksp_chebyshev_esteig": "0,0.1,0,1.2"}
     | {f"mg_{level}_{k}": v for level in ("fine", "levels") for k, v in _JACOBI.items()}
