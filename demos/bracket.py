@@ -26,7 +26,6 @@ from cutshape import manufacturing, physics, shapes
 
 parser = argparse.ArgumentParser(description="Take a bracket from a STEP file to a fitted mesh.")
 parser.add_argument("--size", type=float, default=2.4, help="of the cells, in millimetres")
-parser.add_argument("--refinements", type=int, default=0, help="finer meshes to go on with")
 parser.add_argument("--max-iterations", type=int, default=300)
 parser.add_argument("--output", type=Path, default=Path("results/bracket"))
 parser.add_argument("--resume", action="store_true")
@@ -81,11 +80,9 @@ result = cutshape.Optimiser(
     constraints=[cutshape.Constraint(fraction, upper=0.4, name="volume")],
     keep_solid=shapes.union(bolts.grown(6), pin.grown(6)),
     rules=[manufacturing.MinThickness(6), manufacturing.Mirror([0, 0, 0], [0, 1, 0])],
-    refinements=args.refinements,
     max_iterations=args.max_iterations,
     output=args.output,
     resume=args.resume,
 ).run()
-design = result.final(solid)
-cutshape.write_stl(args.output / "bracket.stl", design)
-cutshape.write_mesh(args.output / "bracket.inp", design, groups={"bolts": bolts, "pin": pin})
+cutshape.write_stl(args.output / "bracket.stl", solid)
+cutshape.write_mesh(args.output / "bracket.inp", solid, groups={"bolts": bolts, "pin": pin})
