@@ -38,6 +38,7 @@ def released():
 
 def block():
     """One refinement of 96k cells, against a direct run on 768k."""
+    run("block-refined", 2, HERE / "block.py", "--cells", 20)  # neither run is to compile forms
     refined = run("block-refined", 2, HERE / "block.py", "--cells", 20, "--refinements", 1)
     describe("Block, refined once", refined)
     direct = run("block-direct", 2, HERE / "block.py", "--cells", 40)
@@ -56,12 +57,13 @@ def wheel():
 
 
 def release():
-    """The paper's wheel against the release: ten iterations of its script, and a whole run."""
+    """The paper's wheel against the release: under its own script, and with a refinement."""
     ours, folder = wheel(), released()
     script = (folder / "demos" / "wheel.py", "--size", 0.015)
-    describe("Its script", short := run("wheel-script", 2, *script, "--max-iterations", 10))
+    describe("Its script", now := run("wheel-script", 2, *script))
     describe("The release", theirs := run("wheel-release", 2, *script, package=folder))
-    compare("Iterations 1 to 10, then and now", seconds(theirs, last=10), seconds(short))
+    compare("Iterations 1 to 10, then and now", *(seconds(r, last=10) for r in (theirs, now)))
+    compare("All iterations, then and now", seconds(theirs), seconds(now))
     compare("To convergence, then and now", theirs["seconds"], ours["seconds"])
     command = ["mpiexec", "-n", "2", sys.executable, HERE / "transfer.py", RESULTS / "wheel"]
     moved = subprocess.check_output([*command, "0.03", "0.015"], env=ENVIRONMENT | ONE_THREAD)

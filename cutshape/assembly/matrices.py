@@ -112,10 +112,24 @@ def to_petsc(
         arrays.append((offsets, indices, part.data))
     sizes = ((parts[0].shape[0], PETSc.DECIDE), (parts[0].shape[1], PETSc.DECIDE))
     csr = arrays[0] if comm.size == 1 else tuple(arrays)
+    # PETSc numbers the columns of other ranks anew, in place.
+    others = [(starts, places.copy(), values) for starts, places, values in arrays[1:]]
     matrix = PETSc.Mat().createAIJWithArrays(sizes, csr, comm=comm)
+    matrix.setAttr("arrays", [arrays[0], *others])
     if not drop_zeros:
         matrix.setBlockSizes(*rows.blocksize)
     return matrix
+
+
+def arrays_of(matrix: PETSc.Mat) -> list[tuple[Any, ...]]:
+    """This rank's rows in parts: the column that is numbered 0, and offsets, columns and values.
+
+    For a result of `to_petsc` these are no copy, and so are only to be read.
+    """
+    if (lent := matrix.getAttr("arrays")) is None:
+        return [(0, *matrix.getValuesCSR())]
+    firsts = matrix.getOwnershipRangeColumn()[0], 0
+    return [(first, *part) for first, part in zip(firsts, lent, strict=False)]
 
 
 def _selected(

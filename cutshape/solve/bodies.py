@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+from cutshape.assembly.matrices import arrays_of
 from cutshape.quadrature.rules import Array
 from cutshape.solve.aggregates import aggregates
 
@@ -94,30 +95,35 @@ def _upper_half(matrix: PETSc.Mat) -> tuple[PETSc.Mat, csr_array]:
     """
     size = matrix.getBlockSize()
     first, last = (row // size for row in matrix.getOwnershipRange())
-    offsets, columns, values = matrix.getValuesCSR()
-    count, lengths = last - first, np.diff(offsets)[::size] // size
-    starts = offsets[:-1:size] // size
-    rows = np.repeat(np.arange(count, dtype=offsets.dtype), lengths)
-    # The place of each block's first row, in runs of `size` entries.
-    places = np.arange(len(rows), dtype=offsets.dtype) + (starts - starts // size)[rows]
-    columns = columns[size * places] // size
-    upper = columns >= first + rows
-    rows, columns, places = rows[upper], columns[upper], places[upper]
-    places = places[:, None] + lengths[rows, None] * np.arange(size)
-    blocks = values.reshape(-1, size).take(places, axis=0)
-    del values, places
-
+    count, parts = last - first, [_upper_blocks(size, first, *part) for part in arrays_of(matrix)]
+    rows, columns = (np.concatenate([part[k] for part in parts]) for k in (0, 1))
     owned = columns < last
     inner, outer = (np.bincount(rows[k], minlength=count) for k in (owned, ~owned))
     inner, outer = inner.astype(rows.dtype), outer.astype(rows.dtype)
     half = PETSc.Mat().createSBAIJ(matrix.getSizes(), size, (inner, outer), comm=matrix.comm)
-    offsets = np.append(0, np.cumsum(inner + outer)).astype(rows.dtype)
-    half.setValuesBlockedCSR(offsets, columns, blocks)
+    for own_rows, own_columns, blocks in parts:
+        offsets = np.searchsorted(own_rows, np.arange(count + 1)).astype(rows.dtype)
+        half.setValuesBlockedCSR(offsets, own_columns, blocks)
     half.assemble()
-    shifts = blocks[:, :3, :3]
-    norms = np.sqrt(np.einsum("kij,kij->k", shifts, shifts))
+    shifts = [blocks[:, :3, :3] for _, _, blocks in parts]
+    norms = np.sqrt(np.concatenate([np.einsum("kij,kij->k", each, each) for each in shifts]))
     arrays = norms[owned], columns[owned] - first, np.append(0, np.cumsum(inner)).astype(rows.dtype)
     return half, csr_array(arrays, (count, count))
+
+
+def _upper_blocks(
+    size: int, first: int, origin: int, offsets: NDArray[Any], columns: NDArray[Any], values: Array
+) -> tuple[NDArray[Any], NDArray[Any], Array]:
+    """The local row, the global column and the entries of each upper block of some rows."""
+    lengths, starts = np.diff(offsets)[::size] // size, offsets[:-1:size] // size
+    rows = np.repeat(np.arange(len(lengths), dtype=offsets.dtype), lengths)
+    # The place of each block's first row, in runs of `size` entries.
+    places = np.arange(len(rows), dtype=offsets.dtype) + (starts - starts // size)[rows]
+    columns = (origin + columns[size * places]) // size
+    upper = columns >= first + rows
+    rows, columns, places = rows[upper], columns[upper], places[upper]
+    places = places[:, None] + lengths[rows, None] * np.arange(size)
+    return rows, columns, values.reshape(-1, size).take(places, axis=0)
 
 
 def _normalise(coarse: PETSc.Mat, interpolation: PETSc.Mat) -> Array:
