@@ -113,9 +113,9 @@ def to_petsc(
     sizes = ((parts[0].shape[0], PETSc.DECIDE), (parts[0].shape[1], PETSc.DECIDE))
     csr = arrays[0] if comm.size == 1 else tuple(arrays)
     # PETSc numbers the columns of other ranks anew, in place.
-    others = [(starts, places.copy(), values) for starts, places, values in arrays[1:]]
+    outer = [(starts, places.copy(), values) for starts, places, values in arrays[1:]]
     matrix = PETSc.Mat().createAIJWithArrays(sizes, csr, comm=comm)
-    matrix.setAttr("arrays", [arrays[0], *others])
+    matrix.setAttr("arrays", [arrays[0], *outer])
     if not drop_zeros:
         matrix.setBlockSizes(*rows.blocksize)
     return matrix
