@@ -75,7 +75,6 @@ def test_a_corner_is_refined_alike_on_any_ranks_and_shared_out(dim):
     np.testing.assert_array_equal(nesting.entities(dim - 1, floors[0]), floors[1])
 
 
-@pytest.mark.mpi
 def test_a_disc_gets_rounder_on_each_mesh(folder):
     p, least = blob(rectangle(12, 12)), 2 * np.sqrt(np.pi * 0.2)
     alone = roundest(first := blob(rectangle(12, 12)), verbose=False).run()
@@ -218,7 +217,6 @@ def test_new_vertices_of_a_curved_face_stay_kept():
     assert cutshape.assemble_scalar(1 * ds) == pytest.approx(32 * np.sin(1 / 16))
 
 
-@pytest.mark.mpi
 def test_the_finer_mesh_follows_a_load_and_refuses_a_new_start():
     p = cantilever()
     optimiser = stiffest(p, refinements=1, **HASTY)
