@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from cutshape import timing
+from cutshape import heap, timing
 from cutshape.derivatives.functional import Functional
 from cutshape.errors import InputError
 from cutshape.geometry.periodic import Periodic
@@ -145,9 +145,10 @@ class Optimiser:
                 yield position.history[0]
         assert self._position is not None
         position = self._position
-        position.level.check_left_alone()
-        if self._result is not None and not position.changed():
-            return
+        if self._result is not None:
+            position.level.check_left_alone()
+            if not position.changed():
+                return
         self._result = None
         while True:
             with self._working():
@@ -160,6 +161,7 @@ class Optimiser:
             if moved:
                 yield position.history[-1]
         self._finish(position)
+        heap.release()
 
     def _ended(self, position: Position) -> bool:
         """Whether a stage has stopped, and no finer mesh is left that could help."""
@@ -293,7 +295,7 @@ class Optimiser:
         self._model.design.read()
         start = self._model.values.copy()
         try:
-            with one_thread(), tolerance_of(_TOLERANCE), timing.timed("other"):
+            with one_thread(), heap.kept(), tolerance_of(_TOLERANCE), timing.timed("other"):
                 yield
         except BaseException:
             self._model.set(start if self._position is None else self._position.design)
