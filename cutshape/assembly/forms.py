@@ -10,7 +10,7 @@ from dolfinx import cpp, fem
 from dolfinx.fem.forms import get_integration_domains
 from dolfinx.mesh import MeshTags
 from numpy.typing import NDArray
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, extract_coefficients
 
 from cutshape.assembly.compiler import compile_form
 from cutshape.assembly.pattern import Pattern
@@ -20,6 +20,7 @@ from cutshape.geometry.cut import Cut
 from cutshape.geometry.degree import estimate_degree
 from cutshape.geometry.fields import CutField
 from cutshape.geometry.measures import Domains
+from cutshape.geometry.pieces import Isolated
 from cutshape.geometry.regions import Region
 from cutshape.geometry.source import Source
 from cutshape.geometry.spread import Size
@@ -138,7 +139,8 @@ class CutForm:
         if tag == "everywhere":
             return integral
         kind = fem.IntegralType[integral.integral_type()]
-        key = (kind, id(data), tag)
+        mark = _factor(integral)
+        key = (kind, id(data), tag, id(mark))
         if key not in self._ids:
             if data is None:
                 raise InputError(
@@ -151,7 +153,8 @@ class CutForm:
                 check_tags(data, topology, topology.dim - below, name)
                 warn_if_absent(data, [tag], kind.name)
             self._ids[key] = len(self._finders)
-            self._finders.append((kind, _finder(kind, data, tag)))
+            find = _finder(kind, data, tag)
+            self._finders.append((kind, find if mark is None else lambda: mark.among(find())))
         return integral.reconstruct(subdomain_id=self._ids[key])
 
     @cached_property
@@ -192,6 +195,25 @@ class CutForm:
             self.mesh,
         )
         return fem.Form(bound, kernel, None, module)
+
+
+def _factor(integral: ufl.classes.Integral) -> Isolated | None:
+    """An indicator of loose pieces that multiplies a cell integral, and so spares most cells."""
+    integrand = integral.integrand()
+    read = extract_coefficients(integrand) if integral.integral_type() == "cell" else ()
+    domain = integral.ufl_domain()  # which may be a submesh, with cells of its own
+    marks = (
+        f for f in read if isinstance(f, Isolated) and f.ufl_function_space().ufl_domain() == domain
+    )
+    return next((mark for mark in marks if _multiplies(mark, integrand)), None)
+
+
+def _multiplies(mark: Isolated, expression: Any) -> bool:
+    if isinstance(expression, ufl.classes.Product):
+        return any(_multiplies(mark, factor) for factor in expression.ufl_operands)
+    if isinstance(expression, ufl.classes.Division | ufl.classes.IndexSum):
+        return _multiplies(mark, expression.ufl_operands[0])
+    return expression is mark
 
 
 def _finder(kind: fem.IntegralType, data: Any, tag: int) -> Callable[[], NDArray[np.int32]]:

@@ -133,6 +133,12 @@ class Isolated(CutField):
         """The spring of the same pieces. Collective."""
         return self.source._phase(self.inside)._isolated(self.anchors, role, self.vertices)
 
+    def among(self, cells: NDArray[np.int32]) -> NDArray[np.int32]:
+        """Those of some cells on which it is not zero."""
+        if not self.x.array.any():
+            return cells[:0]
+        return cells[self.x.array[self.function_space.dofmap.list[cells, 0]] != 0]
+
     def anchor_at_vertices(self) -> None:
         """Take the user's indices as those of vertices."""
         assert self.vertices is not None

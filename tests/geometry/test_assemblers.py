@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from boxes import exactly, unit_box
-from dolfinx import fem
+from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 from ufl import avg, dS, ds, dx, grad, inner, jump
 
@@ -108,3 +108,19 @@ def test_the_kernels_of_a_large_mesh_give_the_same_and_hide_no_nan(monkeypatch):
         f.x.array[5] = value
         with pytest.raises(cutshape.SolveError, match="not finite"):
             cutshape.assemble_matrix(form())
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("dim", [2, 3])
+def test_terms_on_loose_pieces_follow_the_pieces(dim):
+    msh = unit_box(*[7] * dim)
+    phi = cutshape.level_set(msh, lambda x: np.minimum(x[0] - 0.2, 0.65 - x[0]))
+    solid, x = cutshape.Cut(phi).inside, ufl.SpatialCoordinate(msh)
+    loose = solid.isolated(mesh.locate_entities_boundary(msh, dim - 1, lambda x: x[0] < 1e-9))
+    integrands = (loose * x[0] / 2, loose * ufl.dot(x, ufl.grad(x[0])), (1 - loose) * 3, loose + 1)
+    forms = [integrand * solid.dx for integrand in integrands]
+    for edge in (0.65, 0.9, 2.0):  # the last leaves nothing loose
+        phi.interpolate(lambda x, edge=edge: np.minimum(x[0] - 0.2, edge - x[0]))
+        moment, width = max(1 - edge**2, 0) / 2, max(1 - edge, 0)
+        found = [*map(cutshape.assemble_scalar, forms)]
+        assert found == pytest.approx([moment / 2, moment, 0.6, 0.2 + 2 * width], abs=1e-12)
