@@ -37,19 +37,26 @@ class Cracks:
 
     def __init__(self, grid: Grid, before: Array) -> None:
         self._grid, self._before, self._solid = grid, before.copy(), before < 0
+        self._latest, self._change = self._solid, np.zeros(len(before))
 
     @cached_property
     def _euler(self) -> Array:
         return Links(self._grid).euler(self._solid, marked=False)
 
+    def _new(self, solid: Mask) -> Mask:
+        """The cracks that were none before. Only what differs from the latest call is counted."""
+        if anywhere(self._grid.comm, flipped := solid != self._latest):
+            links = Links(self._grid, flipped)
+            self._change += links.euler(solid, False) - links.euler(self._latest, False)
+            self._latest = solid
+        return np.asarray((self._euler + self._change > 1.5) & (self._euler <= 1.5))
+
     def undo(self, values: Array) -> None:
         """Take back, in place, the changes of side that have made new ones."""
-        grid, flipped = self._grid, (values < 0) != self._solid
-        if not anywhere(grid.comm, flipped):
+        grid = self._grid
+        if not anywhere(grid.comm, (values < 0) != self._solid):
             return
-        links, old = Links(grid, flipped), self._euler > 1.5
-        rest = self._euler - links.euler(self._solid, marked=False)
-        while anywhere(grid.comm, new := (rest + links.euler(values < 0, False) > 1.5) & ~old):
+        while anywhere(grid.comm, new := self._new(values < 0)):
             undone = ((values < 0) != self._solid) & grid.around(new)
             if not anywhere(grid.comm, undone):
                 return

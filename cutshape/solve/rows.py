@@ -18,6 +18,8 @@ from cutshape.quadrature.rules import Array
 from cutshape.solve.unknowns import Field
 
 _ROUNDING = 1e-13
+_FAINT = 0.01
+"""The share of its rounding from which a row may feel a mode that others cancel in a mix."""
 
 
 class Block:
@@ -67,8 +69,23 @@ class Block:
             typical, rounding = self._judged(sizes)
             force = self._owned(self.rows.T @ modes.reshape(-1, modes.shape[2]))
         else:
-            force = self.rows @ self.columns(modes).reshape(-1, modes.shape[2])
+            force = self._times(self.columns(modes).reshape(-1, modes.shape[2]), factor * rounding)
         return force * (np.abs(force) > factor * rounding[:, None]), np.maximum(sizes, typical)
+
+    def _times(self, modes: Array, rounding: Array) -> Array:
+        """The product in the rows that feel a mix of the modes. Most rows feel none of them."""
+        rows, count, tall = self.rows, modes.shape[1], self.rows.blocksize[0]
+        if count == 1:
+            return np.asarray(rows @ modes)
+        mix = np.random.default_rng(0).uniform(0.5, 1, count)
+        feels = np.abs(rows @ (modes @ mix)) > _FAINT * rounding
+        lengths = np.diff(rows.indptr) * feels.reshape(-1, tall).any(axis=1)
+        offsets = np.append(0, np.cumsum(lengths))
+        chosen = np.repeat(rows.indptr[:-1] - offsets[:-1], lengths) + np.arange(offsets[-1])
+        some = scipy.sparse.bsr_array(
+            (rows.data[chosen], rows.indices[chosen], offsets), rows.shape
+        )
+        return np.asarray(some @ modes)
 
     def _owned(self, table: Array) -> Array:
         """Add the rows of the ghost columns to their owners. Collective."""
