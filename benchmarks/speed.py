@@ -7,7 +7,7 @@ import argparse
 import shutil
 import subprocess
 import sys
-from statistics import median
+from statistics import mean, median
 
 from runs import ENVIRONMENT, HERE, ONE_THREAD, RESULTS, describe, run, seconds
 
@@ -60,10 +60,11 @@ def release():
     """The paper's wheel against the release: under its own script, and with a refinement."""
     ours, folder = wheel(), released()
     script = (folder / "demos" / "wheel.py", "--size", 0.015)
-    describe("Its script", now := run("wheel-script", 2, *script))
+    describe("Its script", now := run("wheel-script", 2, *script, "--max-iterations", 40))
     describe("The release", theirs := run("wheel-release", 2, *script, package=folder))
-    compare("Iterations 1 to 10, then and now", *(seconds(r, last=10) for r in (theirs, now)))
-    compare("All iterations, then and now", seconds(theirs), seconds(now))
+    for span in ((1, 10), (31, 40), (1, 40)):
+        times = (seconds(report, *span) for report in (theirs, now))
+        compare("Iterations {} to {}, then and now".format(*span), *times)
     compare("To convergence, then and now", theirs["seconds"], ours["seconds"])
     command = ["mpiexec", "-n", "2", sys.executable, HERE / "transfer.py", RESULTS / "wheel"]
     moved = subprocess.check_output([*command, "0.03", "0.015"], env=ENVIRONMENT | ONE_THREAD)
@@ -74,13 +75,15 @@ def growth():
     """Iterations 1 to 5 at 127k and 1.28M cells: from solid, and from the release's lattice."""
     large = {}
     for stage, script in (("layout", "wheel"), ("sharp", released() / "demos" / "wheel.py")):
-        small, large[stage] = (
+        # A short run can fall wholly in a slow or a fast spell, so there is one on each side.
+        small, large[stage], again = (
             run(f"{stage}-{size}", 2, script, "--size", size, "--max-iterations", 5)
-            for size in (0.033, 0.015)
+            for size in (0.033, 0.015, 0.033)
         )
+        usual = mean(map(seconds, (small, again)))
         describe(f"Large, {stage}", large[stage])
         compare("Cells", large[stage]["cells"], small["cells"], "")
-        compare(f"A {stage} step, large and small", seconds(large[stage]), seconds(small))
+        compare(f"A {stage} step, large and small", seconds(large[stage]), usual)
     compare("Wheel at 0.015, a layout step and a sharp one", *map(seconds, large.values()))
 
 
