@@ -25,6 +25,7 @@ from cutshape.geometry.regions import Region
 from cutshape.geometry.source import Source
 from cutshape.geometry.spread import Size
 from cutshape.geometry.tags import check_tags, warn_if_absent
+from cutshape.parallel import anywhere
 from cutshape.timing import timed
 
 _MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}
@@ -121,7 +122,7 @@ class CutForm:
             raise InputError("All integrals of a form must be over the same mesh.")
         self.ufl = form
         self.cuts = cuts_of(form)
-        self.fields = [c for c in form.coefficients() if isinstance(c, CutField)]
+        self._fields = [(_factor(integral), _fields_of(integral)) for integral in form.integrals()]
         self._sizes = [c for c in form.constants() if isinstance(c, Size)]
         self.mesh = form.ufl_domains()[0].ufl_cargo()
         self.pattern, self._maps = Pattern(), maps_of(form)
@@ -167,11 +168,15 @@ class CutForm:
         )
 
     def refresh(self) -> None:
-        """Bring the cuts and this form's fields up to date. Collective."""
+        """Bring the cuts, and the fields that this form will read, up to date. Collective."""
         for cut in self.cuts:
             cut._follow()
-        for field in self.fields:
-            field.refresh()
+        for mark, fields in self._fields:
+            if mark is not None:
+                mark.refresh()
+            if mark is None or anywhere(self.mesh.comm, mark.x.array.any()):
+                for field in fields:
+                    field.refresh()
         for size in self._sizes:
             size.refresh()
 
@@ -197,15 +202,17 @@ class CutForm:
         return fem.Form(bound, kernel, None, module)
 
 
+def _fields_of(integral: ufl.classes.Integral) -> list[CutField]:
+    return [f for f in extract_coefficients(integral.integrand()) if isinstance(f, CutField)]
+
+
 def _factor(integral: ufl.classes.Integral) -> Isolated | None:
     """An indicator of loose pieces that multiplies a cell integral, and so spares most cells."""
-    integrand = integral.integrand()
-    read = extract_coefficients(integrand) if integral.integral_type() == "cell" else ()
-    domain = integral.ufl_domain()  # which may be a submesh, with cells of its own
-    marks = (
-        f for f in read if isinstance(f, Isolated) and f.ufl_function_space().ufl_domain() == domain
-    )
-    return next((mark for mark in marks if _multiplies(mark, integrand)), None)
+    for field in _fields_of(integral) if integral.integral_type() == "cell" else ():
+        here = field.ufl_function_space().ufl_domain() == integral.ufl_domain()  # or on a submesh
+        if here and isinstance(field, Isolated) and _multiplies(field, integral.integrand()):
+            return field
+    return None
 
 
 def _multiplies(mark: Isolated, expression: Any) -> bool:
