@@ -1,6 +1,6 @@
 """The time to a finished design, and how it grows. Run these with nothing else running.
 
-python benchmarks/speed.py block release growth
+python benchmarks/speed.py block release iteration growth
 """
 
 import argparse
@@ -56,15 +56,22 @@ def wheel():
     return report
 
 
-def release():
-    """The paper's wheel against the release: under its own script, and with a refinement."""
-    ours, folder = wheel(), released()
-    script = (folder / "demos" / "wheel.py", "--size", 0.015)
-    describe("Its script", now := run("wheel-script", 2, *script, "--max-iterations", 40))
-    describe("The release", theirs := run("wheel-release", 2, *script, package=folder))
+def iteration():
+    """The first 40 iterations under the release's script, with its package and with this one."""
+    folder = released()
+    script = (folder / "demos" / "wheel.py", "--size", 0.015, "--max-iterations", 40)
+    describe("The release", theirs := run("script-release", 2, *script, package=folder))
+    describe("Its script", now := run("script", 2, *script))
     for span in ((1, 10), (31, 40), (1, 40)):
         times = (seconds(report, *span) for report in (theirs, now))
         compare("Iterations {} to {}, then and now".format(*span), *times)
+
+
+def release():
+    """The paper's wheel to convergence: by the release, and with a refinement."""
+    ours, folder = wheel(), released()
+    script = (folder / "demos" / "wheel.py", "--size", 0.015)
+    describe("The release", theirs := run("wheel-release", 2, *script, package=folder))
     compare("To convergence, then and now", theirs["seconds"], ours["seconds"])
     command = ["mpiexec", "-n", "2", sys.executable, HERE / "transfer.py", RESULTS / "wheel"]
     moved = subprocess.check_output([*command, "0.03", "0.015"], env=ENVIRONMENT | ONE_THREAD)
@@ -87,7 +94,7 @@ def growth():
     compare("Wheel at 0.015, a layout step and a sharp one", *map(seconds, large.values()))
 
 
-CASES = {f.__name__: f for f in (block, wheel, release, growth)}
+CASES = {f.__name__: f for f in (block, wheel, iteration, release, growth)}
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("cases", nargs="+", choices=CASES)
 for case in parser.parse_args().cases:
