@@ -5,6 +5,7 @@ That is a sum over the simplices at the vertex, of a term that depends only on h
 other vertices are marked. In 3D each cell counts half of each of its facets, so those need no list.
 """
 
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -19,14 +20,18 @@ _TERMS = {2: ([0, 1], [0, 0, -1]), 3: ([0, 1], [0, 0, -0.5, -0.5], [0, 0, -0.5])
 
 
 class Links:
-    """The links of all vertices, or their parts in the simplices that touch some. Collective."""
+    """The links of all vertices, or parts of them. Collective."""
 
-    def __init__(self, grid: Grid, touching: Mask | None = None) -> None:
+    def __init__(self, grid: Grid) -> None:
         self._grid, self._simplices = grid, [grid.simplices(1), grid.cells[: grid.num_cells]]
         if grid.dim == 3:
             self._simplices.append(grid.boundary_vertices)
-        if touching is not None:
-            self._simplices = [s.compress(_counts(touching, s) > 0, 0) for s in self._simplices]
+
+    def touching(self, vertices: Mask) -> "Links":
+        """The parts in the simplices that touch some vertices."""
+        result = copy(self)
+        result._simplices = [s.compress(_counts(vertices, s) > 0, 0) for s in self._simplices]
+        return result
 
     def euler(self, members: Mask, marked: bool) -> NDArray[np.float64]:
         """The characteristic at the marked, or the unmarked, vertices, and 0 at the others."""

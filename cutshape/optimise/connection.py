@@ -43,20 +43,21 @@ class Cracks:
     def _euler(self) -> Array:
         return Links(self._grid).euler(self._solid, marked=False)
 
-    def _new(self, solid: Mask) -> Mask:
+    def _new(self, solid: Mask, near: Links) -> Mask:
         """The cracks that were none before. Only what differs from the latest call is counted."""
         if anywhere(self._grid.comm, flipped := solid != self._latest):
-            links = Links(self._grid, flipped)
+            links = near.touching(flipped)
             self._change += links.euler(solid, False) - links.euler(self._latest, False)
             self._latest = solid
         return np.asarray((self._euler + self._change > 1.5) & (self._euler <= 1.5))
 
     def undo(self, values: Array) -> None:
         """Take back, in place, the changes of side that have made new ones."""
-        grid = self._grid
-        if not anywhere(grid.comm, (values < 0) != self._solid):
+        grid, flipped = self._grid, (values < 0) != self._solid
+        if not anywhere(grid.comm, flipped):
             return
-        while anywhere(grid.comm, new := self._new(values < 0)):
+        near = Links(grid).touching(flipped | (self._latest != self._solid))
+        while anywhere(grid.comm, new := self._new(values < 0, near)):
             undone = ((values < 0) != self._solid) & grid.around(new)
             if not anywhere(grid.comm, undone):
                 return
