@@ -2,16 +2,17 @@
 # found, and otherwise from a wheel. DOLFINX_BUILD=conda or wheel chooses, and PYTHON=python3.12
 # chooses the wheel and its interpreter.
 
-.PHONY: help env dev demo test test-long lint bench bench-builds check-install clean
+.PHONY: help env dev demo test test-long lint docs bench bench-builds check-install clean
 .NOTPARALLEL:
 
 help:
 	@echo "make env            build .venv with DOLFINx and an editable cutshape"
-	@echo "make dev            add the test and lint tools to .venv"
+	@echo "make dev            add the tools for tests, lint and docs to .venv"
 	@echo "make demo           optimise a cantilever into results/cantilever/"
 	@echo "make test           run the tests: in serial, then on 2 and on 3 ranks"
 	@echo "make test-long      run the long tests that make test leaves out"
-	@echo "make lint           run ruff and mypy"
+	@echo "make lint           run ruff, mypy and import-linter"
+	@echo "make docs           build the manual into build/docs/"
 	@echo "make bench          time cutshape against ngsxfem, which goes into .venv-xfem"
 	@echo "make bench-builds   time conda-forge's DOLFINx against the wheel, in .venv-conda and .venv-wheel"
 	@echo "make check-install  install the last commit with pip, on the wheel and in conda, and run it"
@@ -37,6 +38,11 @@ lint: dev
 	.venv/bin/python -m ruff check .
 	.venv/bin/python -m ruff format --check .
 	.venv/bin/python -m mypy
+	.venv/bin/lint-imports --no-cache
+
+docs: dev
+	.venv/bin/python -m sphinx --fresh-env --quiet --fail-on-warning --nitpicky docs build/docs
+	@echo "Open build/docs/index.html"
 
 bench: env
 	@scripts/env-xfem.sh

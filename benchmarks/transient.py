@@ -19,6 +19,7 @@ from dolfinx import fem, mesh
 
 import cutshape
 from cutshape import physics
+from cutshape.facade import core
 from cutshape.rewrite.relaxation import Relaxation
 
 CASES = {
@@ -58,7 +59,7 @@ def build(cells, steps, nonlinear=False, moving=False, terms=1, layout=False):
         relaxation = Relaxation([phi])
         (J,), (phi,) = relaxation.functionals([J]), relaxation.fields
         phi.x.array[:] = 0.5
-    return J._problems[0], J, phi
+    return core(J).problems[0], J, phi
 
 
 def measure(run, J, phi):

@@ -1,7 +1,7 @@
 """Level-set topology optimisation with CutFEM and automatic shape differentiation."""
 
 # ruff: noqa: E402
-from cutshape._requirements import check as _check
+from cutshape.requirements import check as _check
 
 _check()
 
@@ -22,25 +22,28 @@ from cutshape.geometry.regions import region
 from cutshape.io.fitted.write import write_mesh
 from cutshape.io.meshes import read_mesh
 from cutshape.io.pictures import plot
+from cutshape.io.pyvista_mesh import to_pyvista
 from cutshape.io.stl import write_stl
 from cutshape.io.vtk import write_vtk
 from cutshape.optimise.augmented import AugmentedLagrangian
 from cutshape.optimise.checkpoint import load_design
 from cutshape.optimise.constraint import Constraint
-from cutshape.optimise.history import Iteration, Result
-from cutshape.optimise.method import Method
+from cutshape.optimise.history import Iteration
+from cutshape.optimise.iterate import Iterate
+from cutshape.optimise.method import Method, Outcome
 from cutshape.optimise.null_space import NullSpace
 from cutshape.optimise.optimiser import Optimiser
 from cutshape.optimise.reanalysis import reanalyse
+from cutshape.optimise.result import Result
+from cutshape.optimise.state import State
 from cutshape.solve.fixed import fixed
-from cutshape.solve.linear import LinearProblem
-from cutshape.solve.nonlinear import NonlinearProblem
+from cutshape.solve.problem import LinearProblem, NonlinearProblem
 from cutshape.threads import share_the_cores as _share_the_cores
 from cutshape.transient.problem import TransientProblem
 
 _share_the_cores()  # last, when every library is loaded
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AugmentedLagrangian",
@@ -50,16 +53,19 @@ __all__ = [
     "EigenProblem",
     "Functional",
     "InputError",
+    "Iterate",
     "Iteration",
     "LinearProblem",
     "Method",
     "NonlinearProblem",
     "NullSpace",
     "Optimiser",
+    "Outcome",
     "Periodic",
     "Phase",
     "Result",
     "SolveError",
+    "State",
     "TransientProblem",
     "analytic",
     "assemble_matrix",
@@ -81,6 +87,7 @@ __all__ = [
     "region",
     "shapes",
     "taylor_test",
+    "to_pyvista",
     "write_mesh",
     "write_stl",
     "write_vtk",

@@ -34,7 +34,7 @@ def _set(parameters: dict[int, int]) -> None:
 
 
 @contextmanager
-def kept() -> Iterator[None]:
+def retained() -> Iterator[None]:
     """For a while, take all blocks from the heap, and never shrink it."""
     _set(_KEEPING)
     try:

@@ -144,7 +144,7 @@ def _watch_the_program() -> None:
     """
     monitoring = sys.monitoring
     tool = next((tool for tool in (4, 3) if monitoring.get_tool(tool) is None), None)
-    frame = sys._current_frames().get(threading.main_thread().ident or 0)
+    frame = sys._current_frames().get(threading.main_thread().ident or 0)  # noqa: SLF001
     if tool is None or frame is None:
         return
     while frame.f_back is not None:

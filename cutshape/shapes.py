@@ -19,6 +19,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from cutshape.errors import InputError
+from cutshape.facade import core
 from cutshape.geometry.shape import Shape
 from cutshape.io.files import PathLike
 from cutshape.io.stl_distance import StlDistance
@@ -142,14 +143,15 @@ def difference(shape: _Level, *removed: _Level) -> Shape:
 def complement(shape: _Level) -> Shape:
     """What lies outside a shape."""
     inner = _shape(shape)
-    return Shape(lambda x: -inner(x), inner._size)
+    return Shape(lambda x: -inner(x), core(inner).size)
 
 
 def _combined(operation: np.ufunc, shapes: tuple[_Level, ...]) -> Shape:
     if not shapes:
         raise InputError("A union or an intersection needs at least one shape.")
     parts = [_shape(shape) for shape in shapes]
-    return Shape(lambda x: reduce(operation, (p(x) for p in parts)), max(p._size for p in parts))
+    size = max(core(part).size for part in parts)
+    return Shape(lambda x: reduce(operation, (p(x) for p in parts)), size)
 
 
 def _shape(shape: Any) -> Shape:

@@ -29,7 +29,7 @@ def replace(path: Path, text: str) -> None:
 
 def name_the_compiler() -> None:
     """FFCx compiles with the commands that Python was built with, which look on the PATH."""
-    module = importlib.import_module(sysconfig._get_sysconfigdata_name())
+    module = importlib.import_module(sysconfig._get_sysconfigdata_name())  # noqa: SLF001
     path = Path(module.__file__ or "")
     text = path.read_text(encoding="utf-8")
     if MARK in text:

@@ -153,7 +153,7 @@ is_current() {
 
 install_cutshape() {
     local extras=""
-    [[ $parts != *dev ]] || extras=dev
+    [[ $parts != *dev ]] || extras=dev,docs
     if [ "$build" = wheel ]; then
         pip_install "$venv" --constraint constraints.txt --editable ".[wheels${extras:+,$extras}]"
     else

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from cutshape import _requirements
+from cutshape import requirements
 from cutshape.errors import CutShapeError
 
 
@@ -28,14 +28,14 @@ def modules(monkeypatch):
             raise modules[name]
         return modules[name]
 
-    monkeypatch.setattr(_requirements, "importlib", SimpleNamespace(import_module=import_module))
+    monkeypatch.setattr(requirements, "importlib", SimpleNamespace(import_module=import_module))
     return modules
 
 
 def refusal():
     """The message of the error that the check must raise, which always names both remedies."""
     with pytest.raises(ImportError) as caught:
-        _requirements.check()
+        requirements.check()
     assert isinstance(caught.value, CutShapeError)
     message = str(caught.value)
     assert "cutshape[wheels]" in message
@@ -44,13 +44,13 @@ def refusal():
 
 
 def test_this_installation_is_accepted():
-    _requirements.check()
+    requirements.check()
 
 
 @pytest.mark.parametrize("version", ["0.11.0", "0.11.0.post0", "0.11.2", "0.11.0.dev0"])
 def test_any_release_of_the_series_is_accepted(modules, version):
     modules["dolfinx"].__version__ = version
-    _requirements.check()
+    requirements.check()
 
 
 @pytest.mark.parametrize("version", ["0.5.2", "0.10.0", "0.12.0.dev0", "0.110.0", "1.11.0"])

@@ -10,6 +10,7 @@ from dolfinx import la
 
 from cutshape.assembly.assemble import check_finite, new_vector
 from cutshape.assembly.compiler import compile_expression
+from cutshape.facade import core
 from cutshape.geometry.cut import Cut
 from cutshape.geometry.fields import CutField
 from cutshape.geometry.grid import accumulate, facet_vertices
@@ -31,8 +32,8 @@ class Interface:
     def __init__(self, cut: Cut, degree: int) -> None:
         self._cut, self._degree, self._dim = cut, degree, cut.mesh.topology.dim
         self._cells = cut.cut_cells
-        self._vertices = cut._grid.cells[self._cells]
-        self._corners = cut._grid.points[self._vertices]
+        self._vertices = core(cut).grid.cells[self._cells]
+        self._corners = core(cut).grid.points[self._vertices]
         self._values = cut.phi.x.array[self._vertices]
         hats = _hat_gradients(self._corners)
         self.normal = _unit(_gradient(self._values, hats)[0])
@@ -44,7 +45,7 @@ class Interface:
         vector = ufl.as_vector(list(expressions))
         for function in ufl.algorithms.extract_coefficients(vector):
             if isinstance(function, CutField):
-                function.source._catch_up()
+                function.source.catch_up()
         expression = compile_expression(vector, points, mesh.comm, "an integrand")
         shape = (len(self._cells), len(points), len(expressions))
         values = np.moveaxis(expression.eval(mesh, self._cells).reshape(shape), 2, 0)

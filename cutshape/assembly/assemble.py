@@ -1,5 +1,6 @@
 """Assembly of UFL forms on the current cut."""
 
+from functools import partial
 from typing import Any
 
 from petsc4py import PETSc
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 from cutshape.assembly.forms import CutForm, check_form
 from cutshape.assembly.matrices import assemble_rows, to_petsc
 from cutshape.assembly.submeshes import EntityMaps, keep_maps
+from cutshape.caches import beside
 from cutshape.errors import InputError, SolveError
 from cutshape.geometry.grid import accumulate, zeros_like
 from cutshape.parallel import anywhere, total
@@ -35,9 +37,11 @@ def prepared(form: ufl.Form) -> CutForm:
     """The `CutForm` of a user's form, kept for as long as that form lives."""
     if not isinstance(form, ufl.Form) or form.empty():
         raise InputError(f"Expected a UFL form with at least one integral, not {form!r:.60}.")
-    if "cutshape" not in form._cache:
-        form._cache["cutshape"] = CutForm(ufl.Form(list(form.integrals())))
-    result: CutForm = form._cache["cutshape"]
+    # A form takes no weak reference. This is the place that UFL offers to frameworks instead.
+    cache = form._cache  # noqa: SLF001
+    if "cutshape" not in cache:
+        cache["cutshape"] = CutForm(ufl.Form(list(form.integrals())))
+    result: CutForm = cache["cutshape"]
     return result
 
 
@@ -89,8 +93,8 @@ def assemble_matrix(form: ufl.Form, *, entity_maps: EntityMaps = None) -> PETSc.
     rows, columns = assemble_rows(compiled, diagonal=test == trial)
     check_finite(test.mesh.comm, rows.data.sum(), "A matrix")
     numbers = np.append(np.arange(*columns.local_range), columns.ghosts)
-    kept = np.ones(len(rows.indptr) - 1, dtype=bool)
-    lent = to_petsc(test.mesh.comm, rows, kept, numbers, columns.size_local)
+    retained = np.ones(len(rows.indptr) - 1, dtype=bool)
+    lent = to_petsc(test.mesh.comm, rows, retained, numbers, columns.size_local)
     del rows
     matrix = lent.duplicate(copy=True)  # which the user may extend
     lent.destroy()
@@ -99,9 +103,8 @@ def assemble_matrix(form: ufl.Form, *, entity_maps: EntityMaps = None) -> PETSc.
 
 def new_vector(space: fem.FunctionSpace) -> la.Vector:
     """A zero vector of a space."""
-    if not hasattr(space, "_cutshape_vector"):
-        space._cutshape_vector = la.vector(space.dofmap.index_map, space.dofmap.index_map_bs)
-    return zeros_like(space._cutshape_vector)
+    make = partial(la.vector, space.dofmap.index_map, space.dofmap.index_map_bs)
+    return zeros_like(beside(space).once(la.Vector, make))
 
 
 @timed("assemble")

@@ -16,13 +16,12 @@ from cutshape.assembly.compiler import compile_form
 from cutshape.assembly.pattern import Pattern
 from cutshape.assembly.submeshes import maps_of
 from cutshape.errors import InputError
-from cutshape.geometry.cut import Cut
 from cutshape.geometry.degree import estimate_degree
+from cutshape.geometry.domains import Domains
 from cutshape.geometry.fields import CutField
-from cutshape.geometry.measures import Domains
 from cutshape.geometry.pieces import Isolated
 from cutshape.geometry.regions import Region
-from cutshape.geometry.source import Source
+from cutshape.geometry.source import SingleCut, Source
 from cutshape.geometry.spread import Size
 from cutshape.geometry.tags import check_tags, warn_if_absent
 from cutshape.parallel import anywhere
@@ -51,9 +50,9 @@ def sources_of(form: ufl.Form) -> list[Source]:
     return unique(found + [f.source for f in form.coefficients() if isinstance(f, CutField)])
 
 
-def cuts_of(form: ufl.Form) -> list[Cut]:
+def cuts_of(form: ufl.Form) -> list[SingleCut]:
     """The cuts that a form follows."""
-    return unique(cut for source in sources_of(form) for cut in source._cuts)
+    return unique(cut for source in sources_of(form) for cut in source.cuts)
 
 
 def unmoved(form: ufl.Form, kind: str | None = None) -> ufl.Form:
@@ -162,7 +161,7 @@ class CutForm:
     def _kernel(self) -> tuple[Any, Any]:
         topology = self.mesh.topology
         if self.ufl.integrals_by_type("interior_facet") and self.cuts:
-            _ = self.cuts[0]._grid.interior  # refuses a mesh without ghost cells
+            _ = self.cuts[0].grid.interior  # refuses a mesh without ghost cells
         return compile_form(
             self._merged, self.mesh.comm, topology.index_map(topology.dim).size_global
         )
@@ -170,7 +169,7 @@ class CutForm:
     def refresh(self) -> None:
         """Bring the cuts, and the fields that this form will read, up to date. Collective."""
         for cut in self.cuts:
-            cut._follow()
+            cut.follow()
         for mark, fields in self._fields:
             if mark is not None:
                 mark.refresh()
@@ -207,7 +206,7 @@ def _fields_of(integral: ufl.classes.Integral) -> list[CutField]:
 
 
 def _factor(integral: ufl.classes.Integral) -> Isolated | None:
-    """An indicator of loose pieces that multiplies a cell integral, and so spares most cells."""
+    """An indicator of isolated pieces that multiplies a cell integral, and so spares most cells."""
     for field in _fields_of(integral) if integral.integral_type() == "cell" else ():
         here = field.ufl_function_space().ufl_domain() == integral.ufl_domain()  # or on a submesh
         if here and isinstance(field, Isolated) and _multiplies(field, integral.integrand()):

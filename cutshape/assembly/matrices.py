@@ -75,7 +75,7 @@ def _through_petsc(
 def to_petsc(
     comm: MPI.Comm,
     rows: scipy.sparse.bsr_array,
-    kept: NDArray[np.bool_],
+    retained: NDArray[np.bool_],
     numbers: NDArray[Any],
     owned: int,
     drop_zeros: bool = False,
@@ -88,7 +88,7 @@ def to_petsc(
     Args:
         comm: The ranks.
         rows: This rank's rows, with local columns in ascending order.
-        kept: Which block rows the matrix has.
+        retained: Which block rows the matrix has.
         numbers: The global number of each local block column, or -1 to leave it out. Those of
             the owned columns count up.
         owned: How many of the block columns, which come first, this rank owns.
@@ -100,8 +100,10 @@ def to_petsc(
     width, parts = int(np.count_nonzero(own)), []
     if comm.size > 1:  # PETSc keeps the columns of other ranks apart, under their global numbers
         others = np.where(own, -1, numbers)
-        parts.append(_selected(rows, kept, others, comm.allreduce(width), False).sorted_indices())
-    parts.insert(0, _selected(rows, kept, np.where(own, np.cumsum(own) - 1, -1), width, True))
+        parts.append(
+            _selected(rows, retained, others, comm.allreduce(width), False).sorted_indices()
+        )
+    parts.insert(0, _selected(rows, retained, np.where(own, np.cumsum(own) - 1, -1), width, True))
     if anywhere(comm, parts[0].nnz > np.iinfo(PETSc.IntType).max):
         raise InputError("A matrix has more entries than PETSc can number. Use more ranks.")
     arrays = []
@@ -134,15 +136,15 @@ def arrays_of(matrix: PETSc.Mat) -> list[tuple[Any, ...]]:
 
 def _selected(
     rows: scipy.sparse.bsr_array,
-    kept: NDArray[np.bool_],
+    retained: NDArray[np.bool_],
     numbers: NDArray[Any],
     width: int,
     overwrite: bool,
 ) -> scipy.sparse.csr_array:
-    """The kept block rows, with block column j at ``numbers[j]`` unless that is negative."""
+    """The retained block rows, with block column j at ``numbers[j]`` unless that is negative."""
     columns, (tall, wide) = numbers.astype(PETSc.IntType).take(rows.indices), rows.blocksize
-    chosen = np.flatnonzero((columns >= 0) & np.repeat(kept, np.diff(rows.indptr)))
-    offsets = np.searchsorted(chosen, rows.indptr[np.append(kept, True)]).astype(columns.dtype)
+    chosen = np.flatnonzero((columns >= 0) & np.repeat(retained, np.diff(rows.indptr)))
+    offsets = np.searchsorted(chosen, rows.indptr[np.append(retained, True)]).astype(columns.dtype)
     blocks = rows.data[: len(chosen)] if overwrite else np.empty((len(chosen), tall, wide))
     if not overwrite or len(chosen) < len(columns):
         for start in range(0, len(chosen), _CHUNK):  # no block moves back, so none is lost

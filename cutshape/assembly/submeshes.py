@@ -1,6 +1,6 @@
 """The entity maps of forms that read functions of a submesh.
 
-A map is kept on its submesh, so every form that is derived from the user's finds it.
+A map is cached beside its submesh, so every form that is derived from the user's finds it.
 """
 
 from collections.abc import Iterator, Sequence
@@ -9,13 +9,14 @@ from typing import Any
 import ufl
 from dolfinx.mesh import EntityMap
 
+from cutshape.caches import beside
 from cutshape.errors import InputError
 
 type EntityMaps = Sequence[EntityMap] | None
 
 
 def keep_maps(forms: Any, entity_maps: EntityMaps) -> None:
-    """Attach maps to the submeshes of a form, or of nested lists of forms."""
+    """Remember the maps of the submeshes of a form, or of nested lists of forms."""
     if entity_maps is None:
         return
     if not isinstance(entity_maps, Sequence) or not all(
@@ -25,7 +26,7 @@ def keep_maps(forms: Any, entity_maps: EntityMaps) -> None:
     for domain in _domains(forms):
         for given in entity_maps:
             if given.sub_topology._cpp_object is domain.ufl_cargo().topology:
-                domain._cutshape_map = given._cpp_object
+                beside(domain)[EntityMap] = given._cpp_object
 
 
 def maps_of(form: ufl.Form) -> list[Any]:
@@ -33,9 +34,9 @@ def maps_of(form: ufl.Form) -> list[Any]:
     own, result = form.ufl_domains()[0], []
     for other in dict.fromkeys(domain for domain in _domains(form) if domain != own):
         for sub, whole in ((other, own), (own, other)):
-            kept = getattr(sub, "_cutshape_map", None)
-            if kept is not None and kept.topology is whole.ufl_cargo().topology:
-                result.append(kept)
+            known = beside(sub).get(EntityMap)
+            if known is not None and known.topology is whole.ufl_cargo().topology:
+                result.append(known)
                 break
         else:
             raise InputError(

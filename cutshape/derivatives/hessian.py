@@ -82,10 +82,10 @@ def _through_weights(weights: Weights, form: ufl.Form) -> Iterator[Entries]:
     if cut.phi in (() if form.empty() else form.coefficients()):
         direction = fem.Function(fem.functionspace(cut.mesh, ("DG", 1)))
         mixed = derivative(form, cut.phi, direction)
-        for k, unit in enumerate(np.eye(cut._grid.dim + 1)):
+        for k, unit in enumerate(np.eye(cut.grid.dim + 1)):
             direction.x.array[direction.function_space.dofmap.list] = unit
             values = weights.rule.pull(clipped, cotangent(weights, mixed))
-            moved = cut._grid.cells[cells][:, [k]]
+            moved = cut.grid.cells[cells][:, [k]]
             yield vertices, moved, values
             yield moved, vertices, values
 

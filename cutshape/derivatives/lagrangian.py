@@ -20,9 +20,9 @@ from cutshape.geometry.grid import accumulate
 from cutshape.quadrature.rules import Array
 from cutshape.solve.anchors import across_faces
 from cutshape.solve.blocks import applied, without_views
+from cutshape.solve.equations import Equations
 from cutshape.solve.inputs import Inputs, functions_of
 from cutshape.solve.origins import Doubts
-from cutshape.solve.problem import Problem
 
 
 class Lagrangian:
@@ -32,73 +32,73 @@ class Lagrangian:
     """Integrals that have the same one, other than None, offer a `joint_gradient`."""
     has_hessian = True
 
-    def __init__(self, form: ufl.Form, problems: Sequence[Problem]) -> None:
+    def __init__(self, form: ufl.Form, problems: Sequence[Equations]) -> None:
         check_form(form, 0, "The form of a Functional")
         if form.empty():
             raise InputError("The form of a Functional is zero: it has no integral.")
-        if not all(isinstance(problem, Problem) for problem in problems):
+        if not all(isinstance(problem, Equations) for problem in problems):
             raise InputError(
                 "problems must be a list of cutshape.LinearProblem, NonlinearProblem or "
                 "TransientProblem."
             )
         self.problems = unique(problems)
         self.comm = form.ufl_domains()[0].ufl_cargo().comm
-        self.states = [f for problem in self.problems for f in problem._unknowns.functions]
+        self.states = [f for problem in self.problems for f in problem.unknowns.functions]
         if len(unique(self.states)) != len(self.states):
             raise InputError("Two problems solve for the same function. Give each its own u.")
-        forms = [form, *(row for problem in self.problems for row in problem._residual)]
+        forms = [form, *(row for problem in self.problems for row in problem.residual)]
         self._wholes = [f for f in functions_of(forms) if not len(f.function_space.component())]
-        cells = [problem._unknowns.periodic for problem in self.problems]
+        cells = [problem.unknowns.periodic for problem in self.problems]
         form = across_faces(form, cells[-1] if cells else None)
         self.form = without_views(pinned(form), self._wholes)
-        self._residuals = [self._whole(problem._residual) for problem in self.problems]
+        self._residuals = [self.whole(problem.residual) for problem in self.problems]
         self.forms = [self.form, *(row for rows in self._residuals for row in rows)]
         self.functions = functions_of(self.forms)
         self._check_order()
-        self._inputs = Inputs(self.comm, self.forms)
-        self.doubts = Doubts(self.comm, self.functions, [p._origin for p in self.problems])
+        self.inputs = Inputs(self.comm, self.forms)
+        self.doubts = Doubts(self.comm, self.functions, [p.origin for p in self.problems])
         self._first: _FirstOrder | None = None
 
-    def like(self, form: ufl.Form, problems: Sequence[Problem]) -> "Lagrangian":
+    def like(self, form: ufl.Form, problems: Sequence[Equations]) -> "Lagrangian":
         """The same kind of integral of another form."""
         return Lagrangian(form, problems)
 
-    def _whole(self, rows: list[ufl.Form]) -> list[ufl.Form]:
+    def whole(self, rows: list[ufl.Form]) -> list[ufl.Form]:
         return [without_views(row, self._wholes) for row in rows]
 
     def _check_order(self) -> None:
         for k, rows in enumerate(self._residuals):
             read = functions_of(rows)
             for later in self.problems[k + 1 :]:
-                if any(function in read for function in later._unknowns.functions):
+                if any(function in read for function in later.unknowns.functions):
                     raise InputError(
-                        f"List the problems in solving order: {self.problems[k]._name} needs the "
-                        f"solution of {later._name}. If each needs the other, make them one "
+                        f"List the problems in solving order: {self.problems[k].name} needs the "
+                        f"solution of {later.name}. If each needs the other, make them one "
                         "problem with mixed elements or blocks."
                     )
 
-    def _solve(self) -> None:
+    def solve(self) -> None:
         for problem in self.problems:
-            problem.solve()
+            problem.update()
         self.doubts.of_value()
 
     def value(self) -> float:
         """Solve what is out of date, and integrate."""
-        self._solve()
+        self.solve()
         return assemble_scalar(self.form)
 
     def _adjoined(self, wrt: fem.Function) -> "_FirstOrder":
         """Solve the states and the adjoints that are out of date."""
-        self._solve()
+        self.solve()
         self.doubts.of_gradient(wrt)
-        floated = [problem._floated for problem in self.problems]
+        floated = [problem.floated for problem in self.problems]
         if self._first is None or self._first.floated != floated:
             self._first = _FirstOrder(self, floated)
-            self._inputs.forget()
-        if self.problems and self._inputs.changed():
-            self._inputs.forget()
+            self.inputs.forget()
+        if self.problems and self.inputs.changed():
+            self.inputs.forget()
             self._first.solve()
-            self._inputs.remember()
+            self.inputs.remember()
         return self._first
 
     def partial(self, wrt: fem.Function) -> Partial:
@@ -123,9 +123,9 @@ class Lagrangian:
         return first.second[wrt].action(direction)
 
 
-def integral_of(form: ufl.Form, problems: Sequence[Problem]) -> Lagrangian:
+def integral_of(form: ufl.Form, problems: Sequence[Equations]) -> Lagrangian:
     """The kind of `Lagrangian` that some problems need."""
-    kinds = (problem._integral for problem in problems if isinstance(problem, Problem))
+    kinds = (problem.integral for problem in problems if isinstance(problem, Equations))
     result: Lagrangian = next(filter(None, kinds), Lagrangian)(form, problems)
     return result
 
@@ -135,9 +135,9 @@ class _FirstOrder:
 
     def __init__(self, integral: Lagrangian, floated: list[bool]) -> None:
         self.problems, self.floated = integral.problems, floated
-        equations = [problem._equations() for problem in self.problems]
+        equations = [problem.augmented() for problem in self.problems]
         self.states = [functions for functions, _ in equations]
-        self.residuals = [integral._whole(rows) for _, rows in equations]
+        self.residuals = [integral.whole(rows) for _, rows in equations]
         self._adjoints = [[*map(like, functions)] for functions in self.states]
         self.form, self._loads = _adjoin(integral.form, self, self._adjoints)
         self._partials: dict[fem.Function, Partial] = {}
@@ -210,11 +210,11 @@ def _bent(moved: Partial, first: Partial) -> la.Vector:
 
 
 def balance(
-    problem: Problem, loads: list[Array], functions: list[fem.Function], transpose: bool
+    problem: Equations, loads: list[Array], functions: list[fem.Function], transpose: bool
 ) -> None:
     """Set the functions so that the problem's Jacobian, applied to them, cancels the loads."""
     guess = np.concatenate([function.x.array for function in functions])
-    response = problem._respond(-np.concatenate(loads), transpose, guess)
+    response = problem.respond(-np.concatenate(loads), transpose, guess)
     ends = np.cumsum([len(load) for load in loads])
     for function, part in zip(functions, np.split(response, ends[:-1]), strict=True):
         function.x.array[:] = part

@@ -9,10 +9,12 @@ import numpy as np
 from dolfinx import fem
 
 from cutshape.assembly.forms import cuts_of, sources_of, unique
-from cutshape.derivatives.functional import Functional, dof_values, dot
+from cutshape.derivatives.combination import dof_values, dot
+from cutshape.derivatives.functional import Functional
 from cutshape.errors import InputError
-from cutshape.geometry.cut import Cut
+from cutshape.facade import core
 from cutshape.geometry.kinks import Kinks
+from cutshape.geometry.source import SingleCut
 from cutshape.parallel import largest
 from cutshape.quadrature.rules import Array
 
@@ -40,7 +42,7 @@ def taylor_test(
     if not isinstance(functional, Functional):
         raise InputError(f"Expected a cutshape.Functional, not {type(functional).__name__}.")
     value, gradient = functional.value(), functional.gradient(wrt)
-    forms = [f for integral in functional._integrals for f in integral.forms if not f.empty()]
+    forms = [f for integral in core(functional).integrals for f in integral.forms if not f.empty()]
     cuts = [cut for form in forms for cut in cuts_of(form) if cut.phi is wrt]
     kinks = Kinks(wrt, unique(source for form in forms for source in sources_of(form)))
     along = _default(wrt, cuts, kinks) if direction is None else dof_values(direction, wrt)
@@ -63,7 +65,7 @@ def taylor_test(
     ]
 
 
-def _default(wrt: fem.Function, cuts: list[Cut], kinks: Kinks) -> Array:
+def _default(wrt: fem.Function, cuts: list[SingleCut], kinks: Kinks) -> Array:
     """Waves over the domain. For a level set they fade at vertices that lie on the interface."""
     space = wrt.function_space
     comm, x = space.mesh.comm, space.mesh.geometry.x
@@ -84,15 +86,16 @@ def _default(wrt: fem.Function, cuts: list[Cut], kinks: Kinks) -> Array:
     return values
 
 
-def _rise(cut: Cut) -> float:
+def _rise(cut: SingleCut) -> float:
     """The mean change of phi over a cut cell."""
-    rises = np.ptp(cut.phi.x.array[cut._grid.cells[cut.cut_cells]], axis=1)
-    comm = cut._grid.comm
+    cut.follow()
+    rises = np.ptp(cut.phi.x.array[cut.grid.cells[cut.state.cut]], axis=1)
+    comm = cut.grid.comm
     count = comm.allreduce(len(rises))
     return float(comm.allreduce(rises.sum()) / count) if count else largest(comm, cut.phi.x.array)
 
 
-def _reach(wrt: fem.Function, along: Array, cuts: list[Cut], kinks: Kinks) -> float:
+def _reach(wrt: fem.Function, along: Array, cuts: list[SingleCut], kinks: Kinks) -> float:
     """The longest step."""
     comm, values = wrt.function_space.mesh.comm, wrt.x.array
     size = largest(comm, along)

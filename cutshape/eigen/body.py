@@ -1,6 +1,6 @@
-"""The part of a design that has modes: all but its loose pieces.
+"""The part of a design that has modes: all but its isolated pieces.
 
-A loose piece has rigid motions, or swings on the unknowns that it shares with its neighbour, or
+An isolated piece has rigid motions, or swings on the unknowns that it shares with its neighbour, or
 bounces on the springs of an isolated term. So it is taken out of both forms, springs and all.
 """
 
@@ -15,7 +15,8 @@ from ufl.algorithms import extract_arguments
 
 from cutshape.assembly.assemble import assemble_vector
 from cutshape.assembly.forms import simplified
-from cutshape.geometry.measures import selection_of
+from cutshape.geometry.domains import selection_of
+from cutshape.geometry.fields import scale_of
 from cutshape.geometry.pieces import vertex_pieces
 from cutshape.geometry.wrapped import Wrapped
 from cutshape.parallel import anywhere
@@ -65,26 +66,30 @@ class Body:
         fixed = [term.subdomain_data() for term in self._bulk if not selection_of(term)]
         self.indicator: fem.Function | None = None
         if moving and all(isinstance(data, MeshTags) for data in fixed):
-            cut, periodic = moving[0].subdomain_data().cut._cuts[0], unknowns.periodic
+            cut, periodic = moving[0].subdomain_data().cut.cuts[0], unknowns.periodic
             space = cut.phi.function_space
-            self._grid = cut._grid if periodic is None else Wrapped.of_cell(space, periodic)
-            self.indicator = fem.Function(cut._scale.function_space, name="body")
+            self._grid = cut.grid if periodic is None else Wrapped.of_cell(space, periodic)
+            self.indicator = fem.Function(scale_of(cut).function_space, name="body")
             self._grounding = _grounding(a, self.indicator.function_space)
 
     def restricted(self, form: ufl.Form) -> ufl.Form:
-        """A form without its integrals over the loose pieces."""
-        if (kept := self.indicator) is None:
+        """A form without its integrals over the isolated pieces."""
+        if (retained := self.indicator) is None:
             return form
         terms = []
         for term in form.integrals():
-            factor = kept("+") * kept("-") if term.integral_type() == "interior_facet" else kept
+            factor = (
+                retained("+") * retained("-")
+                if term.integral_type() == "interior_facet"
+                else retained
+            )
             terms.append(
                 term.reconstruct(factor * term.integrand()) if selection_of(term) else term
             )
         return ufl.Form(terms)
 
     def update(self) -> bool:
-        """Follow the level sets. Returns whether any piece is loose."""
+        """Follow the level sets. Returns whether any piece is isolated."""
         if self.indicator is None:
             return False
         grid, members = self._grid, self._members()
@@ -104,13 +109,13 @@ class Body:
             held, touched = held | reached.all(axis=0), touched | reached.any(axis=0)
         largest = sums(grid.volumes).argmax()
         held[largest] |= touched[largest] or not held.any()
-        kept = (members & held[numbers])[grid.cells].any(axis=1)
-        loose = members[grid.cells].any(axis=1) & ~kept
+        retained = (members & held[numbers])[grid.cells].any(axis=1)
+        isolated = members[grid.cells].any(axis=1) & ~retained
         # The common part of two phases may also have slivers that hold no vertex.
-        beside = [grid.summed(grid.cells[cells]) > 0 for cells in (loose, kept)]
-        loose |= beside[0][grid.cells].any(axis=1) & ~beside[1][grid.cells].any(axis=1)
-        self.indicator.x.array[self.indicator.function_space.dofmap.list[loose, 0]] = 0
-        return anywhere(grid.comm, loose)
+        beside = [grid.summed(grid.cells[cells]) > 0 for cells in (isolated, retained)]
+        isolated |= beside[0][grid.cells].any(axis=1) & ~beside[1][grid.cells].any(axis=1)
+        self.indicator.x.array[self.indicator.function_space.dofmap.list[isolated, 0]] = 0
+        return anywhere(grid.comm, isolated)
 
     def _members(self) -> Mask:
         """The vertices in the material."""
@@ -121,8 +126,8 @@ class Body:
             if selection is None:
                 members |= grid.summed(grid.cells[data.find(term.subdomain_id())]) > 0
             else:
-                data.cut._follow()
-                members |= data.cut._state.negative == selection.inside
+                data.cut.follow()
+                members |= data.cut.state.negative == selection.inside
         return members
 
     def _supports(self) -> list[list[Mask]]:

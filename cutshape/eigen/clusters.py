@@ -15,7 +15,8 @@ from dolfinx import fem
 from cutshape.derivatives.formula import Branch, Formula
 from cutshape.derivatives.functional import Functional
 from cutshape.eigen.eigenvalue import Eigenvalue
-from cutshape.eigen.problem import EigenProblem
+from cutshape.eigen.modal import Modal
+from cutshape.facade import core
 from cutshape.quadrature.rules import Array
 
 _MIXED, _WATCHED = 3, 12
@@ -37,14 +38,14 @@ class Rival(dict[Formula, int]):
 
 def with_rivals(functional: Functional, branches: list[Branch]) -> list[Branch]:
     """Some `Formula.branches`, and then their rivals."""
-    eigenvalues = [i for i in functional._integrals if isinstance(i, Eigenvalue)]
+    eigenvalues = [i for i in core(functional).integrals if isinstance(i, Eigenvalue)]
     result = list(branches)
     for branch in branches if eigenvalues else ():
-        used = _variables(functional._formula, branch)
+        used = _variables(core(functional).formula, branch)
         for own in (own for own in eigenvalues if own in used):
             # Where a functional names many eigenvalues, each need only watch the next.
             many = sum(other.problem is own.problem for other in eigenvalues) > 2
-            watched = 2 if many else min(own.problem._wanted - own.index, _WATCHED)
+            watched = 2 if many else min(own.problem.wanted - own.index, _WATCHED)
             result += [Rival(branch, own, (k, k), 0) for k in range(1, watched)]
             pairs = combinations(range(min(watched, _MIXED)), 2)
             result += [Rival(branch, own, pair, sign) for pair in pairs for sign in (1, -1)]
@@ -55,7 +56,7 @@ def value_shifts(functional: Functional, branches: Sequence[tuple[Branch, int]])
     """How far each rival is from its branch. It is 0 for other branches."""
     result = np.zeros(len(branches))
     for row, rival, factor, pair in _contests(functional, branches):
-        values = rival.own.problem._values
+        values = rival.own.problem.values
         result[row] = factor * (values[pair].mean() - values[rival.own.index])
     return result
 
@@ -64,10 +65,10 @@ def gradients(
     functional: Functional, branches: Sequence[tuple[Branch, int]], wrt: fem.Function
 ) -> Array:
     """Those of some branches with their `value_shifts`, shape (branches, dofs). Collective."""
-    result = functional._branch_gradients(wrt, branches)
+    result = core(functional).branch_gradients(wrt, branches)
     for row, rival, factor, (i, j) in _contests(functional, branches):
         if wrt in rival.own.functions:
-            entry, own = rival.own.problem._changes.entry, rival.own.index
+            entry, own = rival.own.problem.changes.entry, rival.own.index
             mixed = (entry(i, i, wrt) + entry(j, j, wrt)) / 2 + rival.sign * entry(i, j, wrt)
             result[row] += factor * (mixed - entry(own, own, wrt))
     return result
@@ -84,22 +85,22 @@ def _contests(
     rivals = [(row, b, sign) for row, (b, sign) in enumerate(branches) if isinstance(b, Rival)]
     if not rivals:
         return
-    evaluation = functional._evaluate()[0]
+    evaluation = core(functional).evaluate()[0]
     for row, rival, sign in rivals:
         problem, index = rival.own.problem, rival.own.index
         rates = _rates(functional, problem, evaluation.branch(rival, sign)[1])
         side = -int(np.sign(rates[index]))
         pair = [index + side * step for step in rival.steps]
-        if side and all(0 <= i < len(rates) and problem._values[i] > 0 for i in pair):
+        if side and all(0 <= i < len(rates) and problem.values[i] > 0 for i in pair):
             harm = min(side * (rates[i] - rates[index]) for i in pair if i != index)
             if harm > 0:
                 yield row, rival, -side * harm, pair
 
 
-def _rates(functional: Functional, problem: EigenProblem, by_integral: Array) -> Array:
+def _rates(functional: Functional, problem: Modal, by_integral: Array) -> Array:
     """The derivative of a branch by each eigenvalue of a problem."""
-    rates = np.zeros(len(problem._values))
-    for integral, rate in zip(functional._integrals, by_integral, strict=True):
+    rates = np.zeros(len(problem.values))
+    for integral, rate in zip(core(functional).integrals, by_integral, strict=True):
         if isinstance(integral, Eigenvalue) and integral.problem is problem:
             rates[integral.index] += rate
     return rates

@@ -1,26 +1,23 @@
-"""Loose pieces of a body that is made of several phases."""
+"""Isolated pieces of a body that is made of several phases."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cutshape.geometry.pieces import Isolated, Mask
 from cutshape.geometry.state import State
-
-if TYPE_CHECKING:
-    from cutshape.geometry.cut import Phase
+from cutshape.geometry.subdomain import Subdomain
 
 
 class _Union(State):
     """The vertices and the cells that any of some phases has, as the inside."""
 
-    def __init__(self, phases: Sequence[Phase]) -> None:
-        states = [(phase._source._state, phase._inside) for phase in phases]
+    def __init__(self, phases: Sequence[Subdomain]) -> None:
+        states = [(phase.source.state, phase.inside) for phase in phases]
         self.grid = states[0][0].grid
-        self.negative = np.any([phase._contains for phase in phases], axis=0)
+        self.negative = np.any([phase.vertices for phase in phases], axis=0)
         self._whole = np.any([state.whole(inside) for state, inside in states], axis=0)
         self.is_cut = np.any([state.is_cut for state, _ in states], axis=0) & ~self._whole
 
@@ -35,31 +32,26 @@ class Bonded(Isolated):
         own: The spring of that phase by itself.
     """
 
-    def __init__(self, own: Isolated, others: Sequence[Phase]) -> None:
+    def __init__(self, own: Isolated, others: Sequence[Subdomain]) -> None:
         super().__init__(own.source, own.inside, own.anchors, own.role, None)
         self.own, self.grid = own, own.grid
-        self._phases = [own.source._phase(own.inside), *others]
+        self._phases = [Subdomain(own.source, own.inside), *others]
 
     @classmethod
-    def of(cls, own: Isolated, others: Sequence[Phase]) -> Bonded:
+    def of(cls, own: Isolated, others: Sequence[Subdomain]) -> Bonded:
         """The field, made once. Collective."""
-        key, known = (id(own), *map(id, others)), own.source._fields
-        if key not in known:
-            known[key] = cls(own, others)
-        found = known[key]
-        assert isinstance(found, Bonded)
-        return found
+        return own.source.followers.once((id(own), *others), lambda: cls(own, others))
 
     def refresh(self) -> None:
         for phase in self._phases:
-            phase._source._follow()
-        version = sum(phase._source._version for phase in self._phases)
-        if self._version != version or self.anchors is not self.own.anchors:
+            phase.source.follow()
+        version = sum(phase.source.version for phase in self._phases)
+        if self.version != version or self.anchors is not self.own.anchors:
             self.own.refresh()
             self.anchors, body = self.own.anchors, _Union(self._phases)
-            self._mark(body, True)
-            self.floating &= self.own.floating
+            self.mark(body, True)
+            self.unanchored &= self.own.unanchored
             dofs = self.function_space.dofmap.list[:, 0]
             self.x.array[dofs[~body.negative[self.grid.cells].any(axis=1)]] = 1
             np.minimum(self.x.array, self.own.x.array, out=self.x.array)
-            self._version = version
+            self.version = version

@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+import ufl
 from dolfinx import common, cpp, fem, graph
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
+from cutshape.geometry.source import SingleCut, Source
 from cutshape.timing import timed
-
-if TYPE_CHECKING:
-    from cutshape.geometry.cut import Cut
-    from cutshape.geometry.source import Source
 
 
 def cell_space(mesh: Mesh, element: Any, slots: NDArray[Any]) -> fem.FunctionSpace:
@@ -51,16 +49,16 @@ class CutField(fem.Function):
         super().__init__(space, name=name)
         self.source = source
         self.cut: Any = source
-        self._version = -1
+        self.version = -1
 
     def refresh(self) -> None:
         """Catch up with the cut. Collective."""
-        if self._version != self.source._version:
+        if self.version != self.source.version:
             with timed("cut"):
-                self._compute()
-            self._version = self.source._version
+                self.compute()
+            self.version = self.source.version
 
-    def _compute(self) -> None:
+    def compute(self) -> None:
         raise NotImplementedError
 
 
@@ -70,11 +68,27 @@ class Scale(CutField):
     Integrals do not depend on it, so derivatives may treat it as a constant.
     """
 
-    def __init__(self, cut: Cut) -> None:
+    def __init__(self, cut: SingleCut) -> None:
         super().__init__(cut, fem.functionspace(cut.mesh, ("DG", 0)), "scale")
 
-    def _compute(self) -> None:
-        state = self.cut._state
+    def compute(self) -> None:
+        state = self.cut.state
         self.x.array[:] = 1
         self.x.array[self.function_space.dofmap.list[state.cut, 0]] = state.clipped(True).factor
         self.x.scatter_forward()
+
+
+def scale_of(cut: SingleCut) -> Scale:
+    """The `Scale` of a cut. Its space serves every DG0 field of that cut."""
+    return cut.cache.once(Scale, lambda: cut.field(Scale))
+
+
+def slope_of(cut: SingleCut) -> Any:
+    """The length of the scaled gradient of the level set, in UFL."""
+    gradient = scale_of(cut) * ufl.grad(cut.phi)
+    return ufl.sqrt(ufl.dot(gradient, gradient))
+
+
+def normal_of(cut: SingleCut) -> Any:
+    """The unit normal of the interface, out of the inside, in UFL."""
+    return scale_of(cut) * ufl.grad(cut.phi) / slope_of(cut)

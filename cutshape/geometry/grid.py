@@ -1,7 +1,8 @@
 """What the background mesh looks like to a level set: arrays that change only if it moves."""
 
-from collections.abc import Callable, Hashable
-from functools import cached_property
+import weakref
+from collections.abc import Callable
+from functools import cached_property, wraps
 from itertools import combinations
 from math import factorial
 from typing import Any
@@ -11,6 +12,7 @@ import scipy.sparse
 from dolfinx import fem, la, mesh
 from numpy.typing import NDArray
 
+from cutshape.caches import Cache, beside
 from cutshape.errors import InputError
 from cutshape.geometry.release import release_meshes
 from cutshape.parallel import anywhere, exchange
@@ -30,6 +32,16 @@ def accumulate(vector: la.Vector) -> la.Vector:
     vector.scatter_reverse(la.InsertMode.add)
     vector.scatter_forward()
     return vector
+
+
+def geometric(method: Callable[[Any], NDArray[np.float64]]) -> Any:
+    """A property of a grid that rests on the coordinates, and so lives in its cache."""
+
+    @wraps(method)
+    def cached(grid: "Grid") -> NDArray[np.float64]:
+        return grid.cache.once(method, lambda: method(grid))
+
+    return property(cached)
 
 
 class Grid:
@@ -52,8 +64,10 @@ class Grid:
         self.num_vertices: int = self.index_map.size_local
         self.num_cells: int = space.mesh.topology.index_map(self.dim).size_local
         self.cells: NDArray[np.int32] = space.dofmap.list
-        self.kept: dict[Hashable, Any] = {}
-        """Whatever other modules work out once per mesh."""
+        self.cache = Cache()
+        """What is worked out once for the mesh. It is emptied if the coordinates change."""
+        self.wrapped: list[Any] = []
+        """The `Wrapped` grids of the same space."""
         self._dofmap = space.dofmap
         self._vector = la.vector(self.index_map)
         self._coordinates = np.array(self.mesh.geometry.x)
@@ -61,22 +75,29 @@ class Grid:
 
     @staticmethod
     def of(space: fem.FunctionSpace) -> "Grid":
-        """The grid of a space, made once. Collective."""
-        if not hasattr(space, "_cutshape_grid"):
+        """The grid of a space. Collective.
+
+        It lives as long as the space if that is a `GridSpace`, and else as long as a cut uses it.
+        """
+        grid: Grid | None = beside(space).get(Grid, lambda: None)()
+        # Ranks collect their garbage at different times.
+        if anywhere(space.mesh.comm, grid is None) or grid is None:
             release_meshes()
-            space._cutshape_grid = Grid(space)
-        grid: Grid = space._cutshape_grid
+            beside(space)[Grid] = weakref.ref(grid := Grid(space))
         grid.follow()
         return grid
+
+    @staticmethod
+    def serves(space: fem.FunctionSpace) -> bool:
+        """Whether a space has had a grid, as that of a level set has."""
+        return Grid in beside(space)
 
     def follow(self) -> None:
         """Forget whatever rests on the coordinates, if they have changed. Collective."""
         if anywhere(self.comm, self.mesh.geometry.x != self._coordinates):
             self._coordinates = np.array(self.mesh.geometry.x)
-            self.kept.clear()
-            for name in ("spacing", "longest_edge", "box", "volumes"):
-                vars(self).pop(name, None)
-            if hasattr(self.mesh, "_cutshape_extent"):
+            self.cache.clear()
+            if "extent" in beside(self.mesh):
                 self.extent()
 
     def extent(self) -> fem.Constant:
@@ -84,19 +105,19 @@ class Grid:
 
         A mesh has one such constant, so that forms written twice still share their matrix.
         """
-        if not hasattr(self.mesh, "_cutshape_extent"):
-            self.mesh._cutshape_extent = fem.Constant(self.mesh, 1.0)
-        self.mesh._cutshape_extent.value = np.ptp(self.box, axis=0).max()
-        return self.mesh._cutshape_extent
+        extent = beside(self.mesh).once("extent", lambda: fem.Constant(self.mesh, 1.0))
+        extent.value = np.ptp(self.box, axis=0).max()
+        return extent
 
     @property
     def points(self) -> NDArray[np.float64]:
         """Vertex coordinates, shape (vertices, dim)."""
-        points: NDArray[np.float64] = self.mesh.geometry.x[:, : self.dim].take(self._nodes, axis=0)
+        points: NDArray[np.float64] = self.mesh.geometry.x[:, : self.dim].take(self.nodes, axis=0)
         return points
 
     @cached_property
-    def _nodes(self) -> NDArray[np.int32]:
+    def nodes(self) -> NDArray[np.int32]:
+        """The row of the mesh's coordinates for each vertex."""
         nodes = np.zeros(len(self._vector.array), dtype=np.int32)
         nodes[self.cells] = self.mesh.geometry.dofmaps[0]
         return nodes
@@ -144,13 +165,14 @@ class Grid:
 
     def simplices(self, dim: int) -> NDArray[np.int32]:
         """The vertices of each owned entity of a dimension. Collective."""
-        if ("simplices", dim) not in self.kept:
-            corners = self._corners(dim)
-            self.kept["simplices", dim] = corners[: self.mesh.topology.index_map(dim).size_local]
-        simplices: NDArray[np.int32] = self.kept["simplices", dim]
-        return simplices
 
-    def _corners(self, dim: int) -> NDArray[np.int32]:
+        def owned() -> NDArray[np.int32]:
+            return self.corners(dim)[: self.mesh.topology.index_map(dim).size_local]
+
+        return self.cache.once(("simplices", dim), owned)
+
+    def corners(self, dim: int) -> NDArray[np.int32]:
+        """The vertices of each local entity of a dimension. Collective."""
         topology = self.mesh.topology
         topology.create_entities(dim)
         topology.create_connectivity(dim, 0)
@@ -168,7 +190,7 @@ class Grid:
         graph = scipy.sparse.csr_array((np.ones(len(ends[0]), dtype=bool), ends), (size, size))
         return np.array(graph.nonzero(), dtype=np.int32)
 
-    @cached_property
+    @geometric
     def spacing(self) -> NDArray[np.float64]:
         """The mesh size at each vertex: the mean edge length of the cells around it."""
         cells, pairs = self.cells[: self.num_cells], list(combinations(range(self.dim + 1), 2))
@@ -187,7 +209,7 @@ class Grid:
             result[rows] = measure(points.take(self.cells[rows].T, axis=1))
         return result
 
-    @cached_property
+    @geometric
     def longest_edge(self) -> NDArray[np.float64]:
         """The longest edge at each vertex."""
         points = self.points
@@ -207,7 +229,7 @@ class Grid:
         np.maximum.at(longest, numbers.astype(np.int64) - self.index_map.local_range[0], values)
         return self.shared(longest)
 
-    @cached_property
+    @geometric
     def box(self) -> NDArray[np.float64]:
         """The lowest and the highest corner of the whole mesh, shape (2, dim)."""
         points = self.points
@@ -255,7 +277,7 @@ class Grid:
         """Which vertices lie on the outer boundary."""
         return self.summed(self.boundary_vertices) > 0
 
-    @cached_property
+    @geometric
     def volumes(self) -> NDArray[np.float64]:
         """The share of the mesh's volume that belongs to each vertex."""
         cells = self.cells[: self.num_cells]
@@ -281,7 +303,7 @@ class Grid:
 
     def vertices_of(self, dim: int, entities: Any, what: str) -> NDArray[np.bool_]:
         """Mark the vertices of mesh entities, whichever rank names them. Collective."""
-        corners, entities = self._corners(dim), np.asarray(entities)
+        corners, entities = self.corners(dim), np.asarray(entities)
         whole = entities.size == 0 or np.issubdtype(entities.dtype, np.integer)
         whole = whole and entities.ndim > 0  # a lone number is most likely a tag
         if anywhere(self.comm, not whole or ((entities < 0) | (entities >= len(corners)))):
@@ -293,6 +315,21 @@ class Grid:
 
     def _packed(self, kind: fem.IntegralType, facets: NDArray[np.int32]) -> NDArray[np.int32]:
         return np.array(fem.compute_integration_domains(kind, self.mesh.topology, facets))
+
+
+class GridSpace(fem.FunctionSpace):
+    """A P1 space that owns its grid. Collective.
+
+    Args:
+        space: A space that cutshape has made, and that this one replaces.
+        grid: Its grid, unless that is the plain one.
+    """
+
+    def __init__(self, space: fem.FunctionSpace, grid: Grid | None = None) -> None:
+        super().__init__(space.mesh, space.ufl_element(), space._cpp_object)
+        if grid is not None:
+            beside(self)[Grid] = weakref.ref(grid)
+        self._grid = grid or Grid.of(self)
 
 
 def determinants(m: NDArray[np.float64]) -> NDArray[np.float64]:

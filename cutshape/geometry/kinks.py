@@ -13,8 +13,7 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from cutshape.geometry.cut import Cut
-from cutshape.geometry.source import Source
+from cutshape.geometry.source import SingleCut, Source
 from cutshape.quadrature.rules import Array
 
 
@@ -22,14 +21,14 @@ class Kinks:
     """Those further points, in the owned cells that ``phi`` cuts. Collective."""
 
     def __init__(self, phi: fem.Function, sources: Iterable[Source]) -> None:
-        groups: dict[tuple[Cut, ...], None] = {}
+        groups: dict[tuple[SingleCut, ...], None] = {}
         for source in sources:
-            for own in (cut for cut in source._cuts if cut.phi is phi):
-                source._follow()
-                others = [cut for cut in source._cuts if cut is not own]
-                for count in range(1, own._grid.dim + 1):
+            for own in (cut for cut in source.cuts if cut.phi is phi):
+                source.follow()
+                others = [cut for cut in source.cuts if cut is not own]
+                for count in range(1, own.grid.dim + 1):
                     groups |= dict.fromkeys((own, *some) for some in combinations(others, count))
-        self._phi, self._grids = phi, [group[0]._grid for group in groups]
+        self._phi, self._grids = phi, [group[0].grid for group in groups]
         self._points = [found for group in groups for found in _meetings(group)]
 
     def at(self, values: Array) -> Array:
@@ -50,13 +49,13 @@ class Kinks:
         return np.asarray(most * (1 + grid.summed(np.arange(len(values)), nearness)) ** -0.125)
 
 
-def _meetings(cuts: Sequence[Cut]) -> Iterator[tuple[NDArray[Any], Array]]:
+def _meetings(cuts: Sequence[SingleCut]) -> Iterator[tuple[NDArray[Any], Array]]:
     """Where all level sets but the first vanish: some vertices, and the share of each."""
-    grid, count = cuts[0]._grid, len(cuts)
-    cells = cuts[0]._state.owned(np.logical_and.reduce([cut._state.is_cut for cut in cuts]))
+    grid, count = cuts[0].grid, len(cuts)
+    cells = cuts[0].state.owned(np.logical_and.reduce([cut.state.is_cut for cut in cuts]))
     for some in combinations(range(grid.dim + 1), count):
         vertices = grid.cells[cells][:, some]
-        values = np.stack([cut._state.values[vertices] for cut in cuts[1:]], axis=1)
+        values = np.stack([cut.state.values[vertices] for cut in cuts[1:]], axis=1)
         values /= np.abs(values).max(axis=2, keepdims=True, initial=1e-300)
         minors = [(-1) ** k * np.linalg.det(np.delete(values, k, axis=2)) for k in range(count)]
         shares = np.column_stack(minors)

@@ -9,8 +9,9 @@ from dolfinx import default_scalar_type, fem
 from dolfinx.mesh import CellType, Mesh
 from numpy.typing import NDArray
 
+from cutshape.caches import beside
 from cutshape.errors import InputError
-from cutshape.geometry.grid import Grid, determinants, facet_vertices
+from cutshape.geometry.grid import Grid, GridSpace, determinants, facet_vertices
 from cutshape.parallel import anywhere, together
 
 type Marker = Callable[[NDArray[np.float64]], Any]
@@ -27,7 +28,7 @@ def level_set(mesh: Mesh, f: Marker | None = None) -> fem.Function:
         f: Takes coordinates of shape (3, points), and is negative inside. Without it, the
             whole mesh is inside: a solid block.
     """
-    _check_mesh(mesh)
+    check_mesh(mesh)
 
     def signed(x: NDArray[np.float64]) -> Any:
         values = np.asarray(-1.0 if f is None else f(x))
@@ -38,7 +39,7 @@ def level_set(mesh: Mesh, f: Marker | None = None) -> fem.Function:
             )
         return values
 
-    phi = fem.Function(fem.functionspace(mesh, ("Lagrange", 1)), name="phi")
+    phi = fem.Function(GridSpace(fem.functionspace(mesh, ("Lagrange", 1))), name="phi")
     phi.x.array[:] = at_vertices(Grid.of(phi.function_space), signed, "the level set")
     check_finite(phi)
     return phi
@@ -66,7 +67,7 @@ def check_level_set(phi: Any) -> None:
             f"A level set is a dolfinx.fem.Function, not {type(phi).__name__}. "
             "Make one with cutshape.level_set(mesh, f)."
         )
-    _check_mesh(phi.function_space.mesh)
+    check_mesh(phi.function_space.mesh)
     if phi.dtype != np.float64:
         raise InputError(f"The level set must hold real float64 values, not {phi.dtype}.")
     element, dofmap = phi.ufl_element(), phi.function_space.dofmap
@@ -115,7 +116,7 @@ def place(point: NDArray[np.float64]) -> str:
     return f"({', '.join(f'{x + 0.0:.7g}' for x in point)})"
 
 
-def _check_mesh(mesh: Any) -> None:
+def check_mesh(mesh: Any) -> None:
     if not isinstance(mesh, Mesh):
         raise InputError(
             f"Expected a dolfinx.mesh.Mesh, not {type(mesh).__name__}. "
@@ -138,7 +139,7 @@ def _check_mesh(mesh: Any) -> None:
         )
     x = mesh.geometry.x
     checksum = zlib.crc32(x)  # the coordinates may have moved since the last look
-    if anywhere(mesh.comm, getattr(mesh, "_cutshape_checked", None) != checksum):
+    if anywhere(mesh.comm, beside(mesh).get("checked") != checksum):
         with together(mesh.comm, "Checking the mesh", InputError):
             check_cells(x[:, : mesh.geometry.dim], mesh.geometry.dofmaps[0])
-        mesh._cutshape_checked = checksum
+        beside(mesh)["checked"] = checksum

@@ -23,20 +23,20 @@ class Links:
     """The links of all vertices, or parts of them. Collective."""
 
     def __init__(self, grid: Grid) -> None:
-        self._grid, self._simplices = grid, [grid.simplices(1), grid.cells[: grid.num_cells]]
+        self._grid, self.simplices = grid, [grid.simplices(1), grid.cells[: grid.num_cells]]
         if grid.dim == 3:
-            self._simplices.append(grid.boundary_vertices)
+            self.simplices.append(grid.boundary_vertices)
 
     def touching(self, vertices: Mask) -> "Links":
         """The parts in the simplices that touch some vertices."""
         result = copy(self)
-        result._simplices = [s.compress(_counts(vertices, s) > 0, 0) for s in self._simplices]
+        result.simplices = [s.compress(_counts(vertices, s) > 0, 0) for s in self.simplices]
         return result
 
     def euler(self, members: Mask, marked: bool) -> NDArray[np.float64]:
         """The characteristic at the marked, or the unmarked, vertices, and 0 at the others."""
         sums = np.zeros(len(members))
-        for simplices, terms in zip(self._simplices, _TERMS[self._grid.dim], strict=True):
+        for simplices, terms in zip(self.simplices, _TERMS[self._grid.dim], strict=True):
             table, counts = (
                 np.array([0, *terms] if marked else [*terms, 0]),
                 _counts(members, simplices),

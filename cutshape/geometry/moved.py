@@ -9,7 +9,7 @@ which on an affine cell is exact and finite.
 from __future__ import annotations
 
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import basix.ufl
 import numpy as np
@@ -21,13 +21,11 @@ from ufl.corealg.multifunction import MultiFunction
 
 from cutshape.errors import InputError
 from cutshape.geometry.grid import facet_vertices
+from cutshape.geometry.source import Source
 from cutshape.geometry.weights import Expr, Weights
 from cutshape.quadrature.pieces import PieceRule, piece_rule
 from cutshape.quadrature.reference import gauss_rule
 from cutshape.quadrature.rules import Array
-
-if TYPE_CHECKING:
-    from cutshape.geometry.source import Source
 
 _THIN = 1e-10
 """In a piece of this share of its cell, rounding may put a point on the wrong side."""
@@ -39,29 +37,29 @@ class MovedPoints(Weights):
     rule: PieceRule
 
     def __init__(self, cut: Source, inside: bool, kind: str, interface: bool) -> None:
-        dim = cut._grid.dim
-        self.settings, self._kind = (inside, kind, interface), kind
+        dim = cut.grid.dim
+        self.settings, self.kind = (inside, kind, interface), kind
         entities = [np.arange(dim + 1)] if kind == "cell" else list(facet_vertices(dim))
         self.rule = piece_rule(len(entities[0]) - 1, interface)
         tables = [_tables(self.rule, dim, vertices) for vertices in entities]
-        self._maps, self._shifts = [t[0] for t in tables], [t[1] for t in tables]
+        self.maps, self._shifts = [t[0] for t in tables], [t[1] for t in tables]
         size = len(entities) * self.rule.pieces * (dim + 2)
         self.neutral = ufl.as_vector([int(i in (dim, dim + 1)) for i in range(size)])
-        self._create(cut, inside, basix.ufl.element("DG", cut.mesh.basix_cell(), 1, shape=(size,)))
+        self.create(cut, inside, basix.ufl.element("DG", cut.mesh.basix_cell(), 1, shape=(size,)))
 
     def weigh(self, integrand: Expr, degree: int) -> tuple[Expr, Expr, dict[str, Any]]:
-        dim, pieces = self.cut._grid.dim, self.rule.pieces
+        dim, pieces = self.cut.grid.dim, self.rule.pieces
         parts = [ufl.zero()] * (dim + 1)
-        for group, here in enumerate(self._groups()):
+        for group, here in enumerate(self.groups()):
             for piece in range(pieces):
                 start = (group * pieces + piece) * (dim + 2)
                 chosen = here * ufl.conditional(self._here(self[start + dim + 1]), 1.0, 0.0)
                 parts = [part + chosen * self[start + k] for k, part in enumerate(parts)]
-        offset = self._sided(ufl.dot(ufl.Jacobian(self.cut.mesh), ufl.as_vector(parts[:dim])))
-        weight, expanded = self._sided(parts[dim]), expand_derivatives(integrand)
-        if self._kind == "interior_facet":
+        offset = self.sided(ufl.dot(ufl.Jacobian(self.cut.mesh), ufl.as_vector(parts[:dim])))
+        weight, expanded = self.sided(parts[dim]), expand_derivatives(integrand)
+        if self.kind == "interior_facet":
             expanded = apply_restrictions(expanded)
-        shift = _Shift(offset, weight < _THIN, self._kind == "interior_facet")
+        shift = _Shift(offset, weight < _THIN, self.kind == "interior_facet")
         return map_expr_dag(shift, expanded), weight, self._points(max(degree, 2))
 
     def _here(self, hat: Expr) -> Any:
@@ -69,11 +67,11 @@ class MovedPoints(Weights):
         return hat > 0.5
 
     def _points(self, degree: int) -> dict[str, Any]:
-        return _rule(self.rule.dim, self.rule.interface, self._kind != "cell", degree)
+        return _rule(self.rule.dim, self.rule.interface, self.kind != "cell", degree)
 
-    def _compute(self) -> None:
-        super()._compute()
-        for _, view, slots, shift in self._by_group(self.x.array, self._shifts):
+    def compute(self) -> None:
+        super().compute()
+        for _, view, slots, shift in self.by_group(self.x.array, self._shifts):
             view[slots] += shift
 
 
@@ -116,7 +114,7 @@ class _Shift(MultiFunction):
 
     def __init__(self, offset: Expr, thin: Any, sided: bool) -> None:
         super().__init__()
-        self._offset, self._thin, self._sided = offset, thin, sided
+        self._offset, self._thin, self.sided = offset, thin, sided
 
     expr = MultiFunction.reuse_if_untouched
 
@@ -125,7 +123,7 @@ class _Shift(MultiFunction):
 
     def _series(self, node: Any) -> Any:
         restricted = isinstance(node, ufl.classes.Restricted)
-        side = node.side() if restricted else "+" if self._sided else None
+        side = node.side() if restricted else "+" if self.sided else None
         terms = [node.ufl_operands[0] if restricted else node]
         base, order = terms[0], 0
         while isinstance(base, ufl.classes.Grad):

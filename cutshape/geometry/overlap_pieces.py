@@ -7,21 +7,20 @@ lie in it, and through the facets that it crosses.
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 from dolfinx import la
 from numpy.typing import NDArray
 
+from cutshape.facade import core
 from cutshape.geometry.grid import facet_vertices
 from cutshape.geometry.images import Images
+from cutshape.geometry.overlap import Overlap
 from cutshape.geometry.pieces import FAINT, Isolated, Mask, Pieces
 from cutshape.geometry.wrapped import Wrapped
 from cutshape.parallel import anywhere
-
-if TYPE_CHECKING:
-    from cutshape.geometry.overlap import Overlap
 
 
 class OverlapIsolated(Isolated):
@@ -32,7 +31,7 @@ class OverlapIsolated(Isolated):
     @cached_property
     def _facets(self) -> tuple[NDArray[np.int32], la.Vector]:
         """The facets of each cell, and a vector with an entry for each facet. Collective."""
-        dim, topology = self.source._grid.dim, self.source.mesh.topology
+        dim, topology = self.source.grid.dim, self.source.mesh.topology
         topology.create_entities(dim - 1)
         topology.create_connectivity(dim, dim - 1)
         table = topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)
@@ -44,13 +43,15 @@ class OverlapIsolated(Isolated):
         grid = self.grid
         if not isinstance(grid, Wrapped):
             return None
-        facets = grid._entities_on_faces(grid.dim - 1)
-        middles = grid.points[grid._corners(grid.dim - 1)[facets]].mean(axis=1)
-        return Images(grid.comm, grid.periodic._faces, self._facets[1].index_map, facets, middles)
+        facets = grid.entities_on_faces(grid.dim - 1)
+        middles = grid.points[grid.corners(grid.dim - 1)[facets]].mean(axis=1)
+        return Images(
+            grid.comm, core(grid.periodic).faces, self._facets[1].index_map, facets, middles
+        )
 
     def _crossed(self) -> Mask:
         """For each cell, the facets that have a part of the overlap but none of its vertices."""
-        grid, state = self.source._grid, self.source._state
+        grid, state = self.source.grid, self.source.state
         cells = np.flatnonzero(state.is_cut)
         corners = grid.cells[cells][:, facet_vertices(grid.dim)]
         rows, facets = np.nonzero(~state.negative[corners].any(axis=2))
@@ -81,8 +82,8 @@ class OverlapIsolated(Isolated):
         graph = scipy.sparse.csr_array((np.ones(len(ends[0])), ends), (len(seeds),) * 2)
         return Pieces(grid.comm, graph, from_owners).reaching(seeds)
 
-    def _compute(self) -> None:
-        grid, state, (table, vector) = self.grid, self.source._state, self._facets
+    def compute(self) -> None:
+        grid, state, (table, vector) = self.grid, self.source.state, self._facets
         members, active, crossed = state.negative, state.active(True), self._crossed()
         held = np.zeros(len(vector.array))
         held[table[crossed & self.anchors[grid.cells][:, facet_vertices(grid.dim)].all(axis=2)]] = 1
@@ -92,7 +93,7 @@ class OverlapIsolated(Isolated):
         seeds = np.concatenate([pinned, held > 0, np.zeros_like(active)])
         cells = slice(len(seeds) - len(active), None)
         reached = self._reached(members[grid.cells], crossed, seeds)
-        self.floating = members & ~reached[: len(members)]
+        self.unanchored = members & ~reached[: len(members)]
         values = (active & ~reached[cells]) * (FAINT if self.role == "level" else 1.0)
         if self.role in ("spring", "rigid") and anywhere(grid.comm, values > 0):
             every = np.broadcast_to(active[:, None], crossed.shape)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from functools import cache
 from math import ceil
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
 import basix.ufl
 import numpy as np
@@ -16,15 +16,13 @@ from numpy.typing import NDArray
 from cutshape.errors import InputError
 from cutshape.geometry.grid import facet_vertices
 from cutshape.geometry.moved import MovedPoints
+from cutshape.geometry.overlap import Overlap
 from cutshape.geometry.weights import Expr, FacetWeights, Weights
 from cutshape.parallel import anywhere
 from cutshape.quadrature.pieces import PieceRule, piece_rule
 from cutshape.quadrature.reference import gauss_rule
 from cutshape.quadrature.rules import Array, Clipped, FittedRule
 from cutshape.quadrature.shards import Rows, Shards
-
-if TYPE_CHECKING:
-    from cutshape.geometry.overlap import Overlap
 
 _MOST_PIECES = 27
 """The pieces that a kernel with moved points has room for: those of three cuts of a tetrahedron."""
@@ -35,8 +33,8 @@ class _Several(Weights):
 
     source: Overlap
 
-    def _create(self, cut: Any, inside: bool, element: Any) -> None:
-        super()._create(cut, inside, element)
+    def create(self, cut: Any, inside: bool, element: Any) -> None:
+        super().create(cut, inside, element)
         self.cut = cut.interface or cut
 
     def support(self) -> NoReturn:
@@ -46,16 +44,16 @@ class _Several(Weights):
         )
 
     def vertices(self) -> NDArray[np.int32]:
-        grid, (cells, groups) = self.source._grid, self._entities()
-        if self._kind == "cell":
+        grid, (cells, groups) = self.source.grid, self.entities()
+        if self.kind == "cell":
             return np.asarray(grid.cells[cells])
         return grid.cells[cells[:, None], facet_vertices(grid.dim)[groups]]
 
     def _level(self, phi: fem.Function) -> int:
         """The place of a level set. Catches up, as a form's slope may not hold its weights."""
-        self.source._follow()
+        self.source.follow()
         self.refresh()
-        return [cut.phi is phi for cut in self.source._cuts].index(True)
+        return [cut.phi is phi for cut in self.source.cuts].index(True)
 
 
 class _Fitted(_Several):
@@ -65,8 +63,8 @@ class _Fitted(_Several):
     _single: list[tuple[Rows, Clipped]]
     _crossed: tuple[Rows, Shards]
 
-    def _numbers(self) -> Array:
-        state, vertices = self.source._state, self.vertices()
+    def numbers(self) -> Array:
+        state, vertices = self.source.state, self.vertices()
         values = state.values(vertices)
         cutting = (values < 0).any(axis=2) & (values >= 0).any(axis=2)
         alone, self._single = cutting.sum(axis=0) == 1, []
@@ -113,32 +111,32 @@ class OverlapPoints(_Several, MovedPoints):
     _placed: tuple[Shards, Rows]
 
     def __init__(self, cut: Overlap, inside: bool, kind: str, interface: bool) -> None:
-        dim = cut._grid.dim
-        self.settings, self._kind = (inside, kind, interface), kind
+        dim = cut.grid.dim
+        self.settings, self.kind = (inside, kind, interface), kind
         entities = [np.arange(dim + 1)] if kind == "cell" else list(facet_vertices(dim))
         one = piece_rule(len(entities[0]) - 1, interface)
-        most = one.pieces * (one.corners - 1) ** (len(cut._cuts) - 1)
+        most = one.pieces * (one.corners - 1) ** (len(cut.cuts) - 1)
         self.rule = _Room(one, min(most, _MOST_PIECES))
         tables = [_tables(self.rule, dim, vertices) for vertices in entities]
-        self._maps, self._shifts = [t[0] for t in tables], [t[1] for t in tables]
+        self.maps, self._shifts = [t[0] for t in tables], [t[1] for t in tables]
         size = len(entities) * self.rule.pieces * (dim + 2)
         self.neutral = ufl.as_vector([int(i in (dim, dim + 1)) for i in range(size)])
-        self._create(cut, inside, basix.ufl.element("DG", cut.mesh.basix_cell(), 1, shape=(size,)))
+        self.create(cut, inside, basix.ufl.element("DG", cut.mesh.basix_cell(), 1, shape=(size,)))
 
     def _here(self, mark: Expr) -> Any:
         return abs(mark - 1) < 0.5
 
     def _points(self, degree: int) -> dict[str, Any]:
         rule = self.rule
-        return _rule(rule.corners, rule.pieces, rule.interface, self._kind != "cell", degree)
+        return _rule(rule.corners, rule.pieces, rule.interface, self.kind != "cell", degree)
 
-    def _numbers(self) -> Array:
+    def numbers(self) -> Array:
         vertices, rule = self.vertices(), self.rule
-        shards = self.source._state.shards(vertices)
+        shards = self.source.state.shards(vertices)
         order = np.argsort(shards.parents, kind="stable")
         first = np.searchsorted(shards.parents[order], np.arange(len(vertices)))
         slots = np.argsort(order) - first[shards.parents]
-        if anywhere(self.source._grid.comm, slots >= rule.pieces):
+        if anywhere(self.source.grid.comm, slots >= rule.pieces):
             raise InputError(
                 f"So many level sets cut one cell that it has over {rule.pieces} pieces, the most "
                 "for an integrand that is no polynomial. Refine the mesh, or interpolate the "

@@ -4,7 +4,6 @@ They are not those of dolfinx_mpc, which is not on PyPI and so would break the i
 """
 
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import basix
 import numpy as np
@@ -12,7 +11,9 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 
+from cutshape.caches import beside
 from cutshape.errors import InputError
+from cutshape.facade import Facade, core
 from cutshape.geometry.faces import Faces
 from cutshape.geometry.grid import Grid
 from cutshape.geometry.images import Images
@@ -23,7 +24,64 @@ _MOST_SHIFTS = 7
 """No cell that tiles space has more pairs of faces."""
 
 
-class Periodic:
+class Lattice:
+    """The core of a `Periodic`. Collective.
+
+    Attributes:
+        facets: The owned facets on the periodic faces.
+    """
+
+    def __init__(self, mesh: Mesh, shifts: ArrayLike) -> None:
+        grid = Grid.of(level_set(mesh).function_space)
+        self.mesh, self.shifts = mesh, _vectors(shifts, grid.dim)
+        if any(
+            not np.array_equal(self.shifts, other) for other in grid.comm.allgather(self.shifts)
+        ):
+            raise InputError("The shifts of Periodic differ between ranks. Reduce them over all.")
+        corners = grid.points[grid.boundary_vertices]
+        inner = grid.points[grid.cells[*grid.boundary.T]]
+        parts = grid.comm.allgather((corners, _normals(corners, inner)))
+        self.faces = Faces(*map(np.concatenate, zip(*parts, strict=True)), self.shifts)  # type: ignore[call-arg, arg-type]
+        start = sum(len(part) for part, _ in parts[: grid.comm.rank])
+        self.facets = grid.boundary_facets[self.faces.paired[start : start + len(corners)]]
+
+    def covers(self, other: "Lattice") -> bool:
+        """Whether this ties all that another one of the same mesh does."""
+        gaps = np.linalg.norm(other.faces.steps[:, None] - self.faces.steps, axis=2).min(axis=1)
+        return bool(gaps.max() <= 2 * self.faces.tolerance)
+
+    def basis(self, length: float) -> Array:
+        """The shortest independent shifts, and then vectors of some length across them."""
+        steps, basis = self.faces.steps, np.zeros((0, self.shifts.shape[1]))
+        sizes = np.linalg.norm(steps, axis=1)
+        for step in steps[np.argsort((sizes / sizes.max()).round(4), kind="stable")]:
+            if np.linalg.matrix_rank(wider := np.vstack([basis, step]), rtol=1e-5) == len(wider):
+                basis = wider
+        return np.vstack([basis, length * np.linalg.svd(basis)[2][len(basis) :]])
+
+    def translations(self, box: Array, margin: float, copies: float = 1) -> Array:
+        """Those that take a box to within a margin of itself, or of so many. Zero comes first."""
+        reach = copies * np.ptp(box, axis=0) + margin + self.faces.tolerance
+        basis = self.basis(0.0)
+        basis = basis[basis.any(axis=1)]
+        most = np.floor(reach @ np.abs(np.linalg.pinv(basis))).astype(int)
+        counts = np.indices(2 * most + 1).reshape(len(most), -1).T - most
+        vectors = counts[np.argsort(np.abs(counts).sum(axis=1), kind="stable")] @ basis
+        return np.asarray(vectors[(np.abs(vectors) <= reach).all(axis=1)])
+
+    def images(self, space: fem.FunctionSpace) -> Images:
+        """Those of the nodes of a space whose dofs on the faces are values. Collective."""
+
+        def make() -> Images:
+            dim = self.mesh.topology.dim
+            nodes = fem.locate_dofs_topological(space, dim - 1, self.facets)
+            points = _points(space)[nodes, :dim]
+            return Images(self.mesh.comm, self.faces, space.dofmap.index_map, nodes, points)
+
+        return beside(space).once((Images, self.faces), make)
+
+
+class Periodic(Facade[Lattice]):
     """The mesh is one cell of a tiling. Collective.
 
     Pass it as ``periodic=`` to a problem, whose unknowns are then equal on opposite faces, and
@@ -43,65 +101,12 @@ class Periodic:
     """
 
     def __init__(self, mesh: Mesh, shifts: ArrayLike) -> None:
-        grid = Grid.of(level_set(mesh).function_space)
-        self.mesh, self.shifts = mesh, _vectors(shifts, grid.dim)
-        if any(
-            not np.array_equal(self.shifts, other) for other in grid.comm.allgather(self.shifts)
-        ):
-            raise InputError("The shifts of Periodic differ between ranks. Reduce them over all.")
-        corners = grid.points[grid.boundary_vertices]
-        inner = grid.points[grid.cells[*grid.boundary.T]]
-        parts = grid.comm.allgather((corners, _normals(corners, inner)))
-        self._faces = Faces(*map(np.concatenate, zip(*parts, strict=True)), self.shifts)  # type: ignore[call-arg, arg-type]
-        mesh._cutshape_cell = True  # so that its faces are refined alike
-        start = sum(len(part) for part, _ in parts[: grid.comm.rank])
-        self._facets = grid.boundary_facets[self._faces.paired[start : start + len(corners)]]
+        super().__init__(Lattice(mesh, shifts))
+        self.mesh, self.shifts = mesh, core(self).shifts
+        beside(mesh)[Periodic] = True  # so that its faces are refined alike
 
     def __repr__(self) -> str:
         return f"Periodic(mesh, [{', '.join(map(place, self.shifts))}])"
-
-    def _covers(self, other: "Periodic") -> bool:
-        """Whether this ties all that another one of the same mesh does."""
-        gaps = np.linalg.norm(other._faces.steps[:, None] - self._faces.steps, axis=2).min(axis=1)
-        return bool(gaps.max() <= 2 * self._faces.tolerance)
-
-    def _basis(self, length: float) -> Array:
-        """The shortest independent shifts, and then vectors of some length across them."""
-        steps, basis = self._faces.steps, np.zeros((0, self.shifts.shape[1]))
-        sizes = np.linalg.norm(steps, axis=1)
-        for step in steps[np.argsort((sizes / sizes.max()).round(4), kind="stable")]:
-            if np.linalg.matrix_rank(wider := np.vstack([basis, step]), rtol=1e-5) == len(wider):
-                basis = wider
-        return np.vstack([basis, length * np.linalg.svd(basis)[2][len(basis) :]])
-
-    def _translations(self, box: Array, margin: float, copies: float = 1) -> Array:
-        """Those that take a box to within a margin of itself, or of so many. Zero comes first."""
-        reach = copies * np.ptp(box, axis=0) + margin + self._faces.tolerance
-        basis = self._basis(0.0)
-        basis = basis[basis.any(axis=1)]
-        most = np.floor(reach @ np.abs(np.linalg.pinv(basis))).astype(int)
-        counts = np.indices(2 * most + 1).reshape(len(most), -1).T - most
-        vectors = counts[np.argsort(np.abs(counts).sum(axis=1), kind="stable")] @ basis
-        return np.asarray(vectors[(np.abs(vectors) <= reach).all(axis=1)])
-
-    def _kept(self, holder: Any) -> dict[str, Any]:
-        """What has been worked out for a space or a field, for as long as both live."""
-        if not hasattr(holder, "_cutshape_periodic"):
-            holder._cutshape_periodic = WeakKeyDictionary()
-        kept: dict[str, Any] = holder._cutshape_periodic.setdefault(self, {})
-        return kept
-
-    def _images(self, space: fem.FunctionSpace) -> Images:
-        """Those of the nodes of a space whose dofs on the faces are values. Collective."""
-        kept, dim = self._kept(space), self.mesh.topology.dim
-        if "images" not in kept:
-            nodes = fem.locate_dofs_topological(space, dim - 1, self._facets)
-            points = _points(space)[nodes, :dim]
-            kept["images"] = Images(
-                self.mesh.comm, self._faces, space.dofmap.index_map, nodes, points
-            )
-        images: Images = kept["images"]
-        return images
 
 
 def _vectors(shifts: Any, dim: int) -> Array:

@@ -8,27 +8,24 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 from mpi4py import MPI
 
 import networkx as nx
 import numpy as np
 import scipy.sparse
-from dolfinx import fem
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
 from cutshape.errors import InputError
-from cutshape.geometry.fields import CutField
+from cutshape.geometry.fields import CutField, scale_of
 from cutshape.geometry.grid import Grid
 from cutshape.geometry.periodic import Periodic
+from cutshape.geometry.source import Source
 from cutshape.geometry.state import State
 from cutshape.geometry.wrapped import Wrapped
 from cutshape.parallel import anywhere
-
-if TYPE_CHECKING:
-    from cutshape.geometry.source import Source
 
 type Mask = NDArray[np.bool_]
 type Role = Literal["mark", "spring", "rigid", "level"]
@@ -101,8 +98,8 @@ class Isolated(CutField):
         role: A ``"mark"`` is as above. A ``"spring"`` all but vanishes on a piece that shares
             unknowns with an anchored one, which it would drain: it is `FAINT` there. A
             ``"rigid"`` one is that only if they share a facet, and so holds a hinge. A ``"level"``
-            is that on every loose piece.
-        floating: The vertices of the pieces that touch no anchor.
+            is that on every isolated piece.
+        unanchored: The vertices of the pieces that touch no anchor.
         sides: Those of the phase.
         grid: That on which pieces are joined.
     """
@@ -110,28 +107,25 @@ class Isolated(CutField):
     def __init__(
         self, cut: Source, inside: bool, anchors: Mask, role: Role, vertices: Mask | None
     ) -> None:
-        super().__init__(cut, cut._cuts[0]._scale.function_space, "isolated")
+        super().__init__(cut, scale_of(cut.cuts[0]).function_space, "isolated")
         self.inside, self.anchors, self.role, self.vertices = inside, anchors, role, vertices
-        self.sides = cut._sides(inside)
-        self.floating, self.grid = np.zeros_like(anchors), cut._grid
+        self.sides = cut.sides(inside)
+        self.unanchored, self.grid = np.zeros_like(anchors), cut.grid
 
     def wrapped(self, periodic: Periodic) -> Isolated:
         """The same for pieces that are joined across periodic faces. Collective."""
         grid = Wrapped.of_cell(self.sides[0][0].phi.function_space, periodic)
-        if self.grid is not self.cut._grid:
+        if self.grid is not self.cut.grid:
             return self
-        key = (id(self), grid)
-        if key not in self.cut._fields:
+
+        def make() -> Isolated:
             twin = type(self)(self.cut, self.inside, self.anchors, self.role, self.vertices)
-            self.cut._fields[key], twin.grid = twin, grid
-        found = self.cut._fields[key]
-        assert isinstance(found, Isolated)
+            twin.grid = grid
+            return twin
+
+        found = self.source.followers.once((id(self), grid), make)
         found.refresh()
         return found
-
-    def as_spring(self, role: Role) -> fem.Function:
-        """The spring of the same pieces. Collective."""
-        return self.source._phase(self.inside)._isolated(self.anchors, role, self.vertices)
 
     def among(self, cells: NDArray[np.int32]) -> NDArray[np.int32]:
         """Those of some cells on which it is not zero."""
@@ -142,7 +136,7 @@ class Isolated(CutField):
     def anchor_at_vertices(self) -> None:
         """Take the user's indices as those of vertices."""
         assert self.vertices is not None
-        self.anchors, self.vertices, self._version = self.vertices, None, -1
+        self.anchors, self.vertices, self.version = self.vertices, None, -1
 
     def _links(self, state: State, inside: bool) -> tuple[NDArray[Any], NDArray[Any]]:
         """Pairs of vertices that the unknowns of a solve tie together."""
@@ -157,17 +151,17 @@ class Isolated(CutField):
             ends = np.hstack([ends, np.take_along_axis(pairs, first, axis=2)[..., 0]])
         return ends[0], ends[1]
 
-    def _compute(self) -> None:
-        self._mark(self.cut._state, self.inside)
+    def compute(self) -> None:
+        self.mark(self.cut.state, self.inside)
 
-    def _mark(self, state: State, inside: bool) -> None:
+    def mark(self, state: State, inside: bool) -> None:
         grid, members = self.grid, state.negative == inside
         seeds = grid.lowest(-1.0 * (self.anchors & members)) < 0
-        self.floating = members & ~vertex_pieces(grid, members).reaching(seeds)
+        self.unanchored = members & ~vertex_pieces(grid, members).reaching(seeds)
         self.x.array[:] = 0
-        if not anywhere(grid.comm, self.floating):
+        if not anywhere(grid.comm, self.unanchored):
             return
-        values = self.floating * (FAINT if self.role == "level" else 1.0)
+        values = self.unanchored * (FAINT if self.role == "level" else 1.0)
         if self.role in ("spring", "rigid"):
             ends = self._links(state, inside)
             graph = scipy.sparse.csr_array((np.ones(len(ends[0])), ends), (len(members),) * 2)

@@ -3,7 +3,6 @@
 import hashlib
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from math import factorial
 from numbers import Integral, Real
 from typing import Any
@@ -14,9 +13,10 @@ from dolfinx.io.gmsh import PhysicalGroup
 from dolfinx.mesh import Mesh, MeshTags, meshtags
 from numpy.typing import ArrayLike, NDArray
 
+from cutshape.caches import beside
 from cutshape.errors import InputError
 from cutshape.geometry.grid import accumulate
-from cutshape.geometry.level_set import _check_mesh
+from cutshape.geometry.level_set import check_mesh
 from cutshape.geometry.reach import Reach
 from cutshape.geometry.shape import Shape
 from cutshape.parallel import anywhere
@@ -39,7 +39,7 @@ class Region:
     indices: NDArray[np.int32]
 
     def __repr__(self) -> str:
-        return f"<cutshape region of {self._kind}, for a phase's measures such as solid.ds>"
+        return f"<cutshape region of {kind_of(self)}, for a phase's measures such as solid.ds>"
 
     def grown(self, distance: float) -> Shape:
         """What lies within a distance of the region, as a shape. Collective.
@@ -49,28 +49,30 @@ class Region:
         """
         if not isinstance(distance, Real) or not 0 <= float(distance) < np.inf:
             raise InputError(f"A region grows by a distance of 0 or more, not {distance!r}.")
-        corners = np.concatenate(self.mesh.comm.allgather(self._corners()))
+        corners = np.concatenate(self.mesh.comm.allgather(owned_corners(self)))
         reach, length = Reach(corners), float(distance)
         return Shape(lambda x: reach(x) - length, length + float(np.abs(corners).max()))
 
-    @property
-    def _kind(self) -> str:
-        return entity_name(self.dim, self.mesh.topology.dim)
 
-    @property
-    def _owned(self) -> NDArray[np.int32]:
-        return self.indices[self.indices < self.mesh.topology.index_map(self.dim).size_local]
+def kind_of(part: Region) -> str:
+    """What the entities of a region are called."""
+    return entity_name(part.dim, part.mesh.topology.dim)
 
-    def _corners(self) -> NDArray[np.float64]:
-        return corners_of(self.mesh, self.dim, self._owned)
 
-    @cached_property
-    def _tagged(self) -> tuple[MeshTags, int]:
-        """Tags that hold the region, and its tag among them. Collective."""
-        known = vars(self.mesh).setdefault("_cutshape_regions", {})
-        if self.dim not in known:
-            known[self.dim] = RegionTags(self.mesh, self.dim)
-        return known[self.dim], known[self.dim].add(self)
+def owned_by(part: Region) -> NDArray[np.int32]:
+    """The entities of a region that this rank owns."""
+    return part.indices[part.indices < part.mesh.topology.index_map(part.dim).size_local]
+
+
+def owned_corners(part: Region) -> NDArray[np.float64]:
+    """The `corners_of` those."""
+    return corners_of(part.mesh, part.dim, owned_by(part))
+
+
+def tagged(part: Region) -> tuple[MeshTags, int]:
+    """Tags that hold a region, and its tag among them. Collective."""
+    tags = beside(part.mesh).once((RegionTags, part.dim), lambda: RegionTags(part.mesh, part.dim))
+    return tags, tags.add(part)
 
 
 class RegionTags(MeshTags):
@@ -107,7 +109,7 @@ def region(mesh: Mesh, dim: int, indices: ArrayLike) -> Region:
         dim: 0 for vertices, 1 for edges, and so on up to the cells.
         indices: Local indices, as ``dolfinx.mesh.locate_entities`` and ``tags.find`` give them.
     """
-    _check_mesh(mesh)
+    check_mesh(mesh)
     topology, comm = mesh.topology, mesh.comm
     if not isinstance(dim, Integral) or not 0 <= dim <= topology.dim:
         raise InputError(f"A region has a dimension from 0 to {topology.dim}, not {dim!r:.60}.")
@@ -168,7 +170,7 @@ def one_region(given: Any, mesh: Mesh, what: str) -> Region:
             "data.region(name) or cutshape.region(mesh, dim, indices)."
         )
     if len({part.dim for part in parts}) > 1:
-        kinds = " and ".join(dict.fromkeys(part._kind for part in parts))
+        kinds = " and ".join(dict.fromkeys(kind_of(part) for part in parts))
         raise InputError(f"{what} takes regions of one dimension, not {kinds}. Use one for each.")
     if len(parts) == 1:
         return parts[0]

@@ -1,29 +1,36 @@
 """The class of shapes, which `cutshape.shapes` and regions both make."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from cutshape.errors import InputError
+from cutshape.facade import Facade, core
 
 type _Array = NDArray[np.float64]
 type _Level = Callable[[_Array], Any]
 
 
-class Shape:
+class _Formula(NamedTuple):
+    level: _Level
+    size: float
+    """A length that sets the scale of rounding errors."""
+
+
+class Shape(Facade[_Formula]):
     """A part of space, as `cutshape.shapes` makes them. Call it for its level-set values."""
 
     def __init__(self, level: _Level, size: float = 0.0) -> None:
-        self._level, self._size = level, size
+        super().__init__(_Formula(level, size))
 
     def __call__(self, x: ArrayLike) -> _Array:
         """The level set at points of shape (3, points)."""
         points = np.asarray(x, dtype=float)
         if points.ndim == 0 or len(points) != 3:
             raise InputError(f"A shape takes points of shape (3, n), not {points.shape}.")
-        values = np.asarray(self._level(points))
+        values = np.asarray(core(self).level(points))
         if values.dtype.kind not in "fiu":
             raise InputError(
                 f"A shape has real values that are negative inside, not {values.dtype} ones. "
@@ -33,4 +40,4 @@ class Shape:
 
     def contains(self, x: ArrayLike) -> NDArray[np.bool_]:
         """A marker of the points inside the shape or, to within rounding, on its surface."""
-        return np.asarray(self(x) <= 1e-12 * (self._size + np.abs(x).max(axis=0)))
+        return np.asarray(self(x) <= 1e-12 * (core(self).size + np.abs(x).max(axis=0)))

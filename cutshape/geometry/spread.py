@@ -8,7 +8,7 @@ from dolfinx import fem
 from dolfinx.mesh import exterior_facet_indices
 
 from cutshape.errors import InputError
-from cutshape.geometry.regions import Region, sizes_of
+from cutshape.geometry.regions import Region, owned_by, owned_corners, sizes_of, tagged
 from cutshape.parallel import anywhere, total
 
 
@@ -25,7 +25,7 @@ class Size(fem.Constant):
         mesh = self._region.mesh
         checksum = zlib.crc32(mesh.geometry.x)
         if anywhere(mesh.comm, checksum != self._checksum):
-            self.value = total(mesh.comm, sizes_of(self._region._corners()))
+            self.value = total(mesh.comm, sizes_of(owned_corners(self._region)))
             self._checksum = checksum
 
 
@@ -34,7 +34,7 @@ def measures_of(region: Region) -> list[ufl.Measure]:
     mesh, topology = region.mesh, region.mesh.topology
     kinds = [{topology.dim: "cell", 0: "vertex"}.get(region.dim, "ridge")]
     if region.dim == topology.dim - 1:
-        owned = region._owned
+        owned = owned_by(region)
         outer = np.isin(owned, exterior_facet_indices(topology))
         sides = np.diff(topology.connectivity(region.dim, topology.dim).offsets)[owned]
         if anywhere(mesh.comm, ~outer & (sides < 2)):
@@ -44,5 +44,5 @@ def measures_of(region: Region) -> list[ufl.Measure]:
             )
         found = {"exterior_facet": outer, "interior_facet": ~outer}
         kinds = [kind for kind, some in found.items() if anywhere(mesh.comm, some)]
-    tags, tag = region._tagged
+    tags, tag = tagged(region)
     return [ufl.Measure(kind, mesh, tag, None, tags) for kind in kinds]

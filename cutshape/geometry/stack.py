@@ -112,11 +112,7 @@ class Stack(Grid):
 
     def _once(self, name: str | int, make: Callable[[], NDArray[Any]]) -> NDArray[Any]:
         """The base keeps the result, and forgets it if the mesh moves."""
-        key, kept = ("stack", len(self.places), name), self.base.kept
-        if key not in kept:
-            kept[key] = make()
-        result: NDArray[Any] = kept[key]
-        return result
+        return self.base.cache.once(("stack", len(self.places), name), make)
 
 
 def _places(copies: int, owned: int, size: int) -> NDArray[np.int32]:

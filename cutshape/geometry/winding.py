@@ -5,6 +5,7 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
+from cutshape.facade import core
 from cutshape.geometry.grid import Grid
 from cutshape.geometry.pieces import Mask, vertex_pieces
 
@@ -13,7 +14,7 @@ def endless(grid: Grid, members: Mask) -> Mask:
     """The marked vertices of a wrapped grid whose piece joins its own image. Collective."""
     patches = vertex_pieces(grid.plain, members).numbered(members)[0]
     moves = np.column_stack([x - grid.shared(x) for x in grid.points.T])
-    unit = 1e3 * grid.periodic._faces.tolerance
+    unit = 1e3 * core(grid.periodic).faces.tolerance
     links = np.column_stack([patches, grid.shared(patches), np.round(moves / unit)]).astype(int)
     links = np.unique(links[members & moves.any(axis=1)], axis=0)
     links = np.concatenate(grid.comm.allgather(links))

@@ -7,7 +7,8 @@ import numpy as np
 from dolfinx import fem, la
 from numpy.typing import NDArray
 
-from cutshape.geometry.grid import Grid, accumulate
+from cutshape.facade import core
+from cutshape.geometry.grid import Grid, GridSpace, accumulate, geometric
 from cutshape.geometry.images import Images
 from cutshape.geometry.periodic import Periodic
 from cutshape.quadrature.rules import Array
@@ -25,22 +26,20 @@ class Wrapped(Grid):
 
     periodic: Periodic
 
-    def __init__(self, space: fem.FunctionSpace, periodic: Periodic) -> None:
+    def __init__(self, plain: Grid, space: fem.FunctionSpace, periodic: Periodic) -> None:
         super().__init__(space)
-        self.periodic, self._images = periodic, periodic._images(space)
-        self._plain, self.space = Grid.of(space), space.clone()
-        self.space._cutshape_grid = self
+        self.periodic, self.lattice = periodic, core(periodic)
+        self._images = self.lattice.images(space)
+        self._plain, self.space = plain, GridSpace(space.clone(), self)
 
     @staticmethod
     def of_cell(space: fem.FunctionSpace, periodic: Periodic) -> "Wrapped":
         """The wrapped grid of a space, made once. Collective."""
-        grids = vars(Grid.of(space)).setdefault("_wrapped", [])
-        found = next(
-            (g for g in grids if g.periodic._covers(periodic) and periodic._covers(g.periodic)),
-            None,
-        )
+        grids, lattice = (plain := Grid.of(space)).wrapped, core(periodic)
+        alike = (g for g in grids if g.lattice.covers(lattice) and lattice.covers(g.lattice))
+        found: Wrapped | None = next(alike, None)
         if found is None:
-            grids.append(found := Wrapped(space, periodic))
+            grids.append(found := Wrapped(plain, space, periodic))
         found.follow()
         return found
 
@@ -66,7 +65,7 @@ class Wrapped(Grid):
 
     def tiled(self, points: Array, margin: float) -> tuple[Array, NDArray[np.intp]]:
         moved, rows, (low, high) = [points], [np.arange(len(points))], self.box
-        for vector in self.periodic._translations(self.box, 2 * margin)[1:]:
+        for vector in self.lattice.translations(self.box, 2 * margin)[1:]:
             near = (points > low - margin - vector) & (points < high + margin - vector)
             rows.append(np.flatnonzero(near.all(axis=1)))
             moved.append(points[rows[-1]] + vector)
@@ -78,18 +77,18 @@ class Wrapped(Grid):
         result[..., self._images.nodes] /= self._images.sizes
         return result
 
-    @cached_property
+    @geometric
     def volumes(self) -> Array:
         return self.split(self.plain.volumes)
 
-    @cached_property
+    @geometric
     def longest_edge(self) -> Array:
         return -self.lowest(-self.plain.longest_edge)
 
     @cached_property
     def boundary_facets(self) -> NDArray[np.int32]:
         """The owned facets on the outer boundary, less the periodic faces."""
-        return np.setdiff1d(self.plain.boundary_facets, self.periodic._facets)
+        return np.setdiff1d(self.plain.boundary_facets, self.lattice.facets)
 
     @cached_property
     def interior(self) -> NDArray[np.int32]:
@@ -97,20 +96,20 @@ class Wrapped(Grid):
 
     def simplices(self, dim: int) -> NDArray[np.int32]:
         """The vertices of each owned entity of a dimension, with one of each set of images."""
-        if ("distinct", dim) not in self.kept:
-            corners, topology = super().simplices(dim), self.mesh.topology
-            if dim < self.dim:
-                nodes = self._entities_on_faces(dim)
-                middles = self.points[self._corners(dim)[nodes]].mean(axis=1)
-                faces, index_map = self.periodic._faces, topology.index_map(dim)
-                copies = Images(self.comm, faces, index_map, nodes, middles).copies
-                corners = np.delete(corners, copies[copies < len(corners)], axis=0)
-            self.kept["distinct", dim] = corners
-        simplices: NDArray[np.int32] = self.kept["distinct", dim]
-        return simplices
+        return self.cache.once(("distinct", dim), lambda: self._distinct(dim))
 
-    def _entities_on_faces(self, dim: int) -> NDArray[Any]:
-        topology, entities = self.mesh.topology, self.periodic._facets
+    def _distinct(self, dim: int) -> NDArray[np.int32]:
+        corners = super().simplices(dim)
+        if dim == self.dim:
+            return corners
+        nodes, index_map = self.entities_on_faces(dim), self.mesh.topology.index_map(dim)
+        middles = self.points[self.corners(dim)[nodes]].mean(axis=1)
+        copies = Images(self.comm, self.lattice.faces, index_map, nodes, middles).copies
+        return np.delete(corners, copies[copies < len(corners)], axis=0)
+
+    def entities_on_faces(self, dim: int) -> NDArray[Any]:
+        """The local entities of a dimension that lie on the periodic faces. Collective."""
+        topology, entities = self.mesh.topology, self.lattice.facets
         if dim < self.dim - 1:
             topology.create_connectivity(self.dim - 1, dim)
             entities = topology.connectivity(self.dim - 1, dim).array.reshape(-1, 3)[entities]

@@ -21,8 +21,8 @@ type PathLike = str | os.PathLike[str]
 _CHUNK = 1 << 24
 
 
-def with_suffix(path: PathLike, suffix: str, *replaced: str, kept: tuple[str, ...] = ()) -> Path:
-    """The path ending in ``suffix``, or in one of ``kept`` if it already does.
+def with_suffix(path: PathLike, suffix: str, *replaced: str, others: tuple[str, ...] = ()) -> Path:
+    """The path ending in ``suffix``, or in one of ``others`` if it already does.
 
     Any other dot, as in ``volume_0.3``, is part of the name.
     """
@@ -33,7 +33,7 @@ def with_suffix(path: PathLike, suffix: str, *replaced: str, kept: tuple[str, ..
     path = Path(path).expanduser()
     if path.suffix.lower() in replaced:
         return path.with_suffix(suffix)
-    return path if path.suffix.lower() in (suffix, *kept) else path.with_name(path.name + suffix)
+    return path if path.suffix.lower() in (suffix, *others) else path.with_name(path.name + suffix)
 
 
 def draft_of(path: Path) -> Path:

@@ -12,10 +12,10 @@ from dolfinx.io.gmsh import PhysicalGroup
 from numpy.typing import NDArray
 
 from cutshape.geometry.grid import Grid, accumulate
-from cutshape.geometry.regions import Region, corners_of
+from cutshape.geometry.regions import Region, corners_of, kind_of, owned_by, owned_corners
 from cutshape.io import scene
 from cutshape.io.atlas import Array, Camera, View, views
-from cutshape.io.mesh_data import MeshData
+from cutshape.io.mesh_data import MeshData, groups_in
 from cutshape.io.names import as_label
 from cutshape.parallel import together
 
@@ -55,13 +55,13 @@ def draw_groups(source: MeshData | Region, view: Any) -> Figure | None:
 def _named(source: MeshData | Region) -> list[tuple[str, Region]]:
     """What to draw, with the large before the small, which then lie on top."""
     if isinstance(source, Region):
-        return [(source._kind, source)]
-    groups = sorted(source._surveyed(), key=lambda group: (-group.dim, -np.float32(group.size)))
+        return [(kind_of(source), source)]
+    groups = sorted(groups_in(source), key=lambda group: (-group.dim, -np.float32(group.size)))
     named = [(group.label, source.region(PhysicalGroup(group.dim, group.tag))) for group in groups]
     topology, comm = source.mesh.topology, source.mesh.comm
     whole = (topology.dim, topology.index_map(topology.dim).size_global)
     parts = [
-        (n, part) for n, part in named if (part.dim, comm.allreduce(len(part._owned))) != whole
+        (n, part) for n, part in named if (part.dim, comm.allreduce(len(owned_by(part)))) != whole
     ]
     return parts or named
 
@@ -69,10 +69,10 @@ def _named(source: MeshData | Region) -> list[tuple[str, Region]]:
 def _corners(part: Region) -> Array:
     """Those of the owned entities; for tetrahedra, of the facets around them. Collective."""
     if part.dim < 3:
-        return part._corners()
+        return owned_corners(part)
     topology = part.mesh.topology
     uses = la.vector(topology.index_map(2))
-    facets = topology.connectivity(3, 2).array.reshape(-1, 4)[part._owned]
+    facets = topology.connectivity(3, 2).array.reshape(-1, 4)[owned_by(part)]
     uses.array[:] = np.bincount(facets.ravel(), minlength=len(uses.array))
     owned = accumulate(uses).array[: uses.index_map.size_local]
     return corners_of(part.mesh, 2, np.flatnonzero(owned == 1))

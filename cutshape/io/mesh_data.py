@@ -129,6 +129,11 @@ class MeshData(gmsh.MeshData):
         return self._groups
 
 
+def groups_in(data: MeshData) -> list[Group]:
+    """The groups of a mesh that was read. Collective."""
+    return data._surveyed()  # noqa: SLF001
+
+
 def _listed(given: Any) -> list[Any]:
     if isinstance(given, np.ndarray):
         return list(given.ravel().tolist())
@@ -143,5 +148,5 @@ def mesh_data(
     named = _Groups({name: gmsh.PhysicalGroup(*map(int, group)) for name, group in groups.items()})
     data = MeshData(msh, physical_groups=named, **tags)
     data.units = units
-    data._surveyed()
+    groups_in(data)
     return data

@@ -8,8 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cutshape.errors import InputError
+from cutshape.facade import core
 from cutshape.geometry.cut import Phase
 from cutshape.geometry.grid import determinants, facet_vertices
+from cutshape.geometry.overlap import Overlap
 from cutshape.geometry.overlap_state import OverlapState
 from cutshape.geometry.state import CutState
 from cutshape.io.fragments import Fragments, filling, hull
@@ -80,8 +82,9 @@ def current_state(phase: Phase) -> CutState | OverlapState:
             f"Expected a phase, not {type(phase).__name__}. Pass cutshape.Cut(phi).inside or "
             "cutshape.Cut(phi).outside."
         )
-    phase._source._follow()
-    return phase._source._state
+    source = core(phase).source
+    source.follow()
+    return source.state if isinstance(source, Overlap) else source.cuts[0].state
 
 
 def body(state: CutState, inside: bool) -> Patch:
@@ -134,11 +137,11 @@ def collapsed(state: CutState, patch: Patch) -> Patch:
 
     # A simplex is flat if some k of its corners lie among fewer than k vertices of the cell.
     spans = (1 << local[..., 0]) | (1 << local[..., 1])
-    kept, corners = np.ones(len(spans), dtype=bool), range(spans.shape[1])
+    retained, corners = np.ones(len(spans), dtype=bool), range(spans.shape[1])
     for k in range(2, len(corners) + 1):
         for some in combinations(corners, k):
-            kept &= np.bitwise_count(reduce(np.bitwise_or, (spans[:, c] for c in some))) >= k
-    return Patch(*(a.compress(kept, axis=0) for a in (patch.cells, local, ends, fractions)))
+            retained &= np.bitwise_count(reduce(np.bitwise_or, (spans[:, c] for c in some))) >= k
+    return Patch(*(a.compress(retained, axis=0) for a in (patch.cells, local, ends, fractions)))
 
 
 def normals(triangles: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -176,8 +179,8 @@ def _chunk(
 ) -> Patch:
     grid, count = state.grid, positions.shape[1]
     vertices = np.take_along_axis(grid.cells.take(cells, axis=0), positions, axis=1)
-    kept = state.negative.take(vertices) == inside
-    parents, corners = subdivide(kept, interface)
+    retained = state.negative.take(vertices) == inside
+    parents, corners = subdivide(retained, interface)
     places = corners + count * parents[:, None, None]
     cells, local, ends = (
         cells[parents],

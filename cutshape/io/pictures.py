@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cutshape.errors import InputError
+from cutshape.facade import core
 from cutshape.geometry.cut import Phase
 from cutshape.geometry.regions import Region
 from cutshape.io import scene
@@ -56,20 +57,20 @@ def plot(
     Returns:
         A Matplotlib figure on rank 0, which a notebook shows inline, and None on other ranks.
     """
-    target = None if path is None else with_suffix(path, ".png", kept=_OTHER_FORMATS)
+    target = None if path is None else with_suffix(path, ".png", others=_OTHER_FORMATS)
     if isinstance(phase, MeshData | Region):
         if field is not None:
             raise InputError("Only a phase is coloured by a field. Give a file's name as path=.")
         figure, comm = draw_groups(phase, view), phase.mesh.comm
     else:
         phases = listed_phases(phase)
-        figure, comm = _draw_phases(phases, field, view), phases[0]._source.mesh.comm
+        figure, comm = _draw_phases(phases, field, view), core(phases[0]).source.mesh.comm
     with together(comm, "Drawing the picture"):
         if figure is not None:
             # IPython shows a figure only once pyplot has started, which this does not need.
-            vars(figure)["_repr_png_"] = partial(_encoded, figure, dpi=100)
+            vars(figure)["_repr_png_"] = partial(encoded, figure, dpi=100)
             if target is not None:
-                write_whole(target, _encoded(figure, kind=target.suffix[1:].lower()))
+                write_whole(target, encoded(figure, kind=target.suffix[1:].lower()))
     return figure
 
 
@@ -86,7 +87,7 @@ def _draw_phases(phases: list[Phase], field: Any, view: Any) -> Figure | None:
     parts = []
     for number, phase in enumerate(phases):
         state = current_state(phase)
-        patch = skin(state, phase._inside)
+        patch = skin(state, core(phase).inside)
         corners = patch.at(on_screen(state.grid.points))
         data = corners[..., :0]
         if grid.dim == 3:
@@ -186,7 +187,8 @@ def _figure(
     return figure
 
 
-def _encoded(figure: Figure, dpi: int = _DPI, kind: str = "png") -> bytes:
+def encoded(figure: Figure, dpi: int = _DPI, kind: str = "png") -> bytes:
+    """The file of a figure."""
     buffer = io.BytesIO()
     figure.savefig(buffer, format=kind, dpi=dpi)
     return buffer.getvalue()

@@ -38,7 +38,7 @@ def sample(field: Any, mesh: Mesh, patch: Patch | Fragments, what: str) -> NDArr
         degree, polynomial = estimate_degree(field)
     for coefficient in ufl.algorithms.extract_coefficients(field):
         if isinstance(coefficient, CutField):
-            coefficient.source._follow()
+            coefficient.source.follow()
             coefficient.refresh()
     degree = degree if polynomial else _NON_POLYNOMIAL_DEGREE
     points, on_edge = _edge_points(mesh, degree)

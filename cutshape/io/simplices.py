@@ -135,11 +135,11 @@ def _in_mesh(
     vertices, members, tags = entities
     if not len(vertices) or (found := are_entities(vertices, cells)).all():
         return entities
-    dim, kept = vertices.shape[1] - 1, found[members]
+    dim, retained = vertices.shape[1] - 1, found[members]
     sizes = dict(zip(*np.unique(tags, return_counts=True), strict=True))
     losses = [
         f"{labels.get((dim, tag), f'tag {tag}')} has lost {count} of {sizes[tag]}"
-        for tag, count in zip(*np.unique(tags[~kept], return_counts=True), strict=True)
+        for tag, count in zip(*np.unique(tags[~retained], return_counts=True), strict=True)
     ]
     notes.append(
         f"Some of its tagged elements are not {('vertices', 'edges', 'faces')[dim]} of its cells, "
@@ -147,7 +147,7 @@ def _in_mesh(
         f"{listing(losses)}. In Gmsh, make them part of the domain with occ.fragment or "
         "mesh.embed, and put the whole domain in a group."
     )
-    return Entities(vertices[found], (np.cumsum(found) - 1)[members[kept]], tags[kept])
+    return Entities(vertices[found], (np.cumsum(found) - 1)[members[retained]], tags[retained])
 
 
 def _by_dimension(blocks: list[Block]) -> dict[int, list[Block]]:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cutshape.errors import InputError
+from cutshape.facade import core
 from cutshape.geometry.cut import Phase
 from cutshape.geometry.grid import facet_vertices
 from cutshape.geometry.overlap_state import OverlapState
@@ -46,7 +47,7 @@ def write_stl(path: PathLike, phase: Phase, *, thickness: float | None = None) -
     if isinstance(state, OverlapState):
         triangles = _of_overlap(state, thickness)
     else:
-        triangles = _of_cut(state, phase._inside, thickness)
+        triangles = _of_cut(state, core(phase).inside, thickness)
     if not anywhere(grid.comm, len(triangles) > 0):
         raise InputError("The phase is empty, so it has no surface. Check the level set's sign.")
     records = np.zeros(len(triangles), dtype=_RECORD)

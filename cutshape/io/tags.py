@@ -17,11 +17,11 @@ class _Overlapping(mesh.MeshTags):
         self, distinct: mesh.MeshTags, indices: NDArray[Any], values: NDArray[Any]
     ) -> None:
         super().__init__(distinct._cpp_object)
-        self._memberships = indices, values
+        self.memberships = indices, values
 
     def find(self, value: Any) -> NDArray[np.int32]:
         """The entities of a group, whatever other groups they are in."""
-        indices, values = self._memberships
+        indices, values = self.memberships
         return np.unique(indices[values == value])
 
 
@@ -36,4 +36,4 @@ def tags_of(msh: mesh.Mesh, dim: int, indices: NDArray[Any], values: NDArray[Any
 
 def memberships(tags: mesh.MeshTags) -> tuple[NDArray[np.int32], NDArray[Any]]:
     """An entity and a tag for each membership."""
-    return tags._memberships if isinstance(tags, _Overlapping) else (tags.indices, tags.values)
+    return tags.memberships if isinstance(tags, _Overlapping) else (tags.indices, tags.values)

@@ -76,11 +76,11 @@ class TriangleTree:
             if (half := len(asking) // 2) > _PAIRS // 2:
                 stack += [(level, asking[s], nodes[s]) for s in (np.s_[half:], np.s_[:half])]
                 continue
-            kept = np.flatnonzero(keep(level, asking, nodes))
-            asking, nodes = asking[kept], nodes[kept]
+            retained = np.flatnonzero(keep(level, asking, nodes))
+            asking, nodes = asking[retained], nodes[retained]
             if level + 1 == len(self._boxes):
                 yield self._triangles(asking, nodes)
-            elif len(kept):
+            elif len(retained):
                 children = np.repeat(2 * nodes, 2)
                 children[1::2] += 1
                 stack.append((level + 1, np.repeat(asking, 2), children))
@@ -172,12 +172,12 @@ class TriangleTree:
                 continue
             a, b = (self._boxes[level].take(nodes, axis=1) for nodes in pairs.T)
             turn = np.stack([turned(a, b[j:9:3]) for j in range(3)])
-            kept = np.ones(len(pairs), dtype=bool)
+            retained = np.ones(len(pairs), dtype=bool)
             for own, other, matrix in ((a, b, turn), (b, a, turn.swapaxes(0, 1))):
                 matrix = matrix.reshape(9, -1)
                 apart = np.abs(turned(matrix, other[9:12]) - own[9:12])
-                kept &= (apart <= own[12:] + turned(np.abs(matrix), other[12:])).all(axis=0)
-            pairs = pairs[kept]
+                retained &= (apart <= own[12:] + turned(np.abs(matrix), other[12:])).all(axis=0)
+            pairs = pairs[retained]
             if level + 1 < len(self._boxes):
                 pairs = (2 * pairs[:, None] + [[0, 0], [0, 1], [1, 0], [1, 1]]).reshape(-1, 2)
                 stack.append((level + 1, pairs[pairs[:, 0] <= pairs[:, 1]]))

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cutshape.errors import InputError
+from cutshape.facade import core
 from cutshape.geometry.cut import Phase
 from cutshape.io import vtu
 from cutshape.io.files import PathLike, with_suffix, write_whole
@@ -42,18 +43,22 @@ def write_vtk(path: PathLike, phase: Phase | Sequence[Phase], functions: Any = (
     Returns:
         The file to open.
     """
+    comm, part = contents(phase, functions)
+    return _write(_target(path, comm), comm, *part)
+
+
+def contents(phase: Phase | Sequence[Phase], functions: Any) -> tuple[MPI.Comm, Part]:
+    """The ranks, and this one's part of what `write_vtk` writes. Collective."""
     phases, fields = listed_phases(phase), _named(functions)
-    comm = phases[0]._source.mesh.comm
-    target = _target(path, comm)
     parts = [_body(each, fields) for each in phases]
-    return _write(target, comm, *_together(parts, unused("phase", fields)))
+    return core(phases[0]).source.mesh.comm, _together(parts, unused("phase", fields))
 
 
 def _body(phase: Phase, fields: dict[str, Any]) -> Part:
     """One phase with its fields."""
     state = current_state(phase)
     grid = state.grid
-    patch = cleanly_cut(state, phase._inside, seen=False)
+    patch = cleanly_cut(state, core(phase).inside, seen=False)
     at_corners, on_cells = {}, {}
     for name, field in fields.items():
         values = _padded(sample(field, grid.mesh, patch, f"the field {name!r}"), grid.dim)
@@ -72,19 +77,25 @@ def _body(phase: Phase, fields: dict[str, Any]) -> Part:
     return cells, sections
 
 
-def _together(parts: list[Part], label: str) -> Part:
-    """Several phases as one mesh, whose cells are labelled with their number."""
-    if len(parts) == 1:
-        return parts[0]
+def joined(parts: list[Part]) -> Part:
+    """Several meshes with the same fields as one."""
     cells, each = zip(*parts, strict=True)
     starts = np.cumsum([0, *(len(sections["Points"]["Points"]) for sections in each[:-1])])
     sections = {
         kind: {name: np.concatenate([own[kind][name] for own in each]) for name in arrays}
         for kind, arrays in each[0].items()
     }
-    numbers = np.repeat(np.arange(len(parts), dtype=float), [*map(len, cells)])
-    sections.setdefault("CellData", {})[label] = numbers
     return np.concatenate([own + at for own, at in zip(cells, starts, strict=True)]), sections
+
+
+def _together(parts: list[Part], label: str) -> Part:
+    """Several phases as one mesh, whose cells are labelled with their number."""
+    if len(parts) == 1:
+        return parts[0]
+    cells, sections = joined(parts)
+    numbers = np.repeat(np.arange(len(parts), dtype=float), [len(own) for own, _ in parts])
+    sections.setdefault("CellData", {})[label] = numbers
+    return cells, sections
 
 
 def write_surface(path: PathLike, phase: Phase | Sequence[Phase]) -> Path:
@@ -93,11 +104,11 @@ def write_surface(path: PathLike, phase: Phase | Sequence[Phase]) -> Path:
     Paths are as in `write_vtk`. Coordinates have single precision.
     """
     phases, parts = listed_phases(phase), list[Part]()
-    comm = phases[0]._source.mesh.comm
+    comm = core(phases[0]).source.mesh.comm
     target = _target(path, comm)
     for each in phases:
         state = current_state(each)
-        patch = cleanly_cut(state, each._inside, seen=True)
+        patch = cleanly_cut(state, core(each).inside, seen=True)
         first, cells = patch.merged()
         points = _points(patch, first, state.grid.points).astype(np.float32)
         parts.append((cells, {"Points": {"Points": points}}))

@@ -11,7 +11,7 @@ from cutshape.geometry.grid import Grid
 from cutshape.geometry.nearest import distances
 from cutshape.geometry.state import CutState
 from cutshape.geometry.subcells import interface_of
-from cutshape.levelset.part import check_positive, grid_of, once
+from cutshape.levelset.part import check_positive, grid_of
 from cutshape.parallel import exchange, largest
 from cutshape.quadrature.rules import Array
 from cutshape.quadrature.subdivision import at_corners
@@ -41,7 +41,7 @@ class Redistance:
     def __call__(self, phi: fem.Function) -> None:
         """Reinitialise ``phi`` in place."""
         grid = grid_of(phi)
-        band = once(grid, self, lambda: _Band(grid, self.width))
+        band = grid.cache.once(self, lambda: _Band(grid, self.width))
         state = CutState(grid, phi.x.array)
         ends = interface_of(state)[1].astype(np.int64)
         edges, faces = np.unique(

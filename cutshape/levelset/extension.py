@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from cutshape.errors import InputError
 from cutshape.geometry.grid import Grid
-from cutshape.levelset.part import check_positive, grid_of, once
+from cutshape.levelset.part import check_positive, grid_of
 from cutshape.parallel import anywhere
 from cutshape.solve.operator import Operator
 from cutshape.solve.unknowns import Unknowns
@@ -50,7 +50,7 @@ class Hilbertian:
         if anywhere(grid.comm, fixed.dtype != bool or fixed.shape != phi.x.array.shape):
             raise InputError("kept must hold a truth value for each entry of phi.x.array.")
         digests = grid.comm.allgather(hashlib.sha256(fixed.tobytes()).digest())
-        operator = once(grid, (repr(self), *digests), lambda: self._operator(phi, fixed))
+        operator = grid.cache.once((repr(self), *digests), lambda: self._operator(phi, fixed))
         solver = operator.solver()
         system = solver.system
         load = system.restrict(system.unknowns.folded(gradient.array))

@@ -10,10 +10,10 @@ from dolfinx import fem
 
 from cutshape.errors import InputError
 from cutshape.geometry.grid import Grid
-from cutshape.levelset.part import check_positive, grid_of, once, unit
+from cutshape.levelset.part import check_positive, grid_of, unit
 from cutshape.parallel import anywhere, largest
 from cutshape.quadrature.rules import Array
-from cutshape.solve.linear import LinearProblem
+from cutshape.solve.problem import LinearProblem
 from cutshape.timing import timed
 
 _MASS_LIKE = {"ksp_type": "gmres", "pc_type": "jacobi", "ksp_rtol": 1e-11}
@@ -62,7 +62,7 @@ class Transport:
         grid = grid_of(phi)
         _ = grid.interior  # refuses a mesh without ghost cells
         distances = _distances(grid, phi, speed, time)
-        problem, start, last, shift, peak = once(grid, repr(self), lambda: self._problem(phi))
+        problem, start, last, shift, peak = grid.cache.once(repr(self), lambda: self._problem(phi))
         start.x.array[:] = phi.x.array / (largest(grid.comm, phi.x.array) or 1)
         last.x.array[:] = phi.x.array
         shift.x.array[:] = distances / (2 * self.steps)

@@ -1,6 +1,5 @@
 """What the parts have in common: checked settings, and work that is done once per mesh."""
 
-from collections.abc import Callable, Hashable
 from numbers import Integral, Real
 from typing import Any
 
@@ -30,14 +29,6 @@ def grid_of(phi: fem.Function) -> Grid:
     phi.x.scatter_forward()
     check_finite(phi)
     return Grid.of(phi.function_space)
-
-
-def once[T](grid: Grid, key: Hashable, make: Callable[[], T]) -> T:
-    """The result of ``make``, kept with the grid."""
-    if key not in grid.kept:
-        grid.kept[key] = make()
-    result: T = grid.kept[key]
-    return result
 
 
 def unit(vector: Any) -> Any:

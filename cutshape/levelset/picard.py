@@ -15,10 +15,10 @@ from cutshape.errors import InputError, SolveError
 from cutshape.geometry.cut import Cut
 from cutshape.geometry.grid import Grid
 from cutshape.levelset.outline import Outline
-from cutshape.levelset.part import check_positive, grid_of, once, unit
+from cutshape.levelset.part import check_positive, grid_of, unit
 from cutshape.parallel import anywhere, largest
 from cutshape.quadrature.rules import Array
-from cutshape.solve.linear import LinearProblem
+from cutshape.solve.problem import LinearProblem
 from cutshape.timing import timed
 
 _COEFFICIENTS = {"viscosity": 0.5, "interior_penalty": 0.1}
@@ -67,7 +67,7 @@ class Picard:
         if not anywhere(grid.comm, negative) or not anywhere(grid.comm, ~negative):
             return
         outline = Outline(grid, phi.x.array)
-        equation = once(grid, repr(self), lambda: _Equation(self, phi))
+        equation = grid.cache.once(repr(self), lambda: _Equation(self, phi))
         equation.pose(phi.x.array, outline)
         # The iteration carries distances uphill, so in a dip or on a flat it has no solution.
         values, sound = phi.x.array, False

@@ -40,7 +40,7 @@ class Surface:
         state, points = CutState(grid, values), grid.points
         self.grid, self._cells = grid, grid.cells.take(state.cut, axis=0).astype(np.intp)
         cells, count = self._cells, len(state.cut)
-        self._negative, self._inside = state.negative.take(cells), inside
+        self._negative, self.inside = state.negative.take(cells), inside
         rows, ends = interface_of(state)
         corners = np.ascontiguousarray(
             at_corners(values, points, ends.swapaxes(0, 1)).transpose(2, 0, 1)
@@ -54,20 +54,20 @@ class Surface:
         at = values.take(cells.T)
         normals = _normals(_by_axis(points, cells), at / np.abs(at).max(axis=0))
         self._sums = np.array([areas, *moments, *(areas * normals)]).T
-        self._sample()
+        self.sample()
 
     def turned(self) -> "Surface":
         """The boundary of the other phase."""
         result = copy(self)
-        result._inside = not self._inside
-        result._sample()
+        result.inside = not self.inside
+        result.sample()
         return result
 
-    def _sample(self) -> None:
+    def sample(self) -> None:
         grid, sums = self.grid, self._sums.T
         self._pools: NDArray[np.intp] | None = None
         if grid.dim == 3:
-            outside = self._negative != self._inside
+            outside = self._negative != self.inside
             self._shares = self._matrix(outside / (outside @ np.ones(4))[:, None])
             sums = (self._shares.T @ self._sums).T
             if grid.periodic is not None:  # a pool lies by the head of its images
@@ -81,7 +81,7 @@ class Surface:
             self._pools = np.flatnonzero(coherent[: grid.num_vertices])
             sums = sums[:, self._pools]
         points, normals = np.split(sums[1:] / sums[0], 2)
-        normals *= (1 if self._inside else -1) / _length(normals)
+        normals *= (1 if self.inside else -1) / _length(normals)
         self.samples = Samples(points.T.copy(), normals.T.copy(), sums[0])
         self.h = self.sampled(grid.spacing)
 

@@ -15,10 +15,11 @@ _STRAY = 0.1
 """How many cells' motion a design that is not yet feasible may stray further from a constraint."""
 _REPAID = 6
 """Within how many steps a jump must be made good."""
-ADRIFT = 0.02
+LOST_SUPPORT = 0.02
 """How much more of a load may lack a support."""
 GROW, SHRINK = 1.2, 0.7
 """The factors of the next step, after one that kept its promise and one that did not."""
+ISOLATING = "it cuts a load off from its supports"
 BREAKS = "it breaks a constraint"
 
 
@@ -110,8 +111,8 @@ class Judge:
         missed = model.violation(before)
         allowed = missed + _STRAY * self._per_cell[k:] * (model.cheap | (missed <= self.slack))
         fault = ""
-        if (new.stranded > old.stranded + ADRIFT).any():
-            fault = "it cuts a load off from its supports"
+        if (new.unsupported > old.unsupported + LOST_SUPPORT).any():
+            fault = ISOLATING
         elif not feasible and (self.feasible or (model.violation(after) > allowed).any()):
             fault = BREAKS
         spare = float(weights[1:] @ np.where(model.equality, 0, np.maximum(-after, 0)) / unit)

@@ -1,7 +1,7 @@
 """The paper's method."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from mpi4py import MPI
 
@@ -9,17 +9,18 @@ import numpy as np
 from dolfinx import fem
 
 from cutshape.errors import SolveError
+from cutshape.facade import core
 from cutshape.levelset import Hilbertian, Picard, Transport
-from cutshape.levelset.part import check_positive, once
-from cutshape.optimise.connection import wear_threads
-from cutshape.optimise.method import Method, Outcome, State
+from cutshape.levelset.part import check_positive
+from cutshape.optimise.iterate import MET, Iterate
+from cutshape.optimise.method import Method, Outcome
 from cutshape.optimise.model import Model, Point
-from cutshape.optimise.sizes import Sizes
+from cutshape.optimise.mover import check_parts
+from cutshape.optimise.state import State
 from cutshape.parallel import largest
 from cutshape.quadrature.rules import Array
 
 _WINDOW = 5
-_FEASIBLE = 5e-3
 _ATTEMPTS = 4
 _SHARING = 0.25
 """How much weight a term of a maximum gains by a lead of one cell's motion."""
@@ -38,12 +39,12 @@ class Multipliers(State):
     shares: list[float] = field(default_factory=list)
     """The multipliers of the terms of the objective, which add up to 1."""
     count: int = 0
-    calm: int = 0
+    since_shrinking: int = 0
     """The iterations since the step last shrank."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class AugmentedLagrangian(Method):
+class AugmentedLagrangian(Method[Multipliers]):
     """The augmented Lagrangian method. Its defaults are the recipe of the paper.
 
     Each iteration takes one step down ``J + lambda c + Lambda c^2 / 2``, with no line search,
@@ -67,14 +68,17 @@ class AugmentedLagrangian(Method):
     extension: Callable[..., fem.Function] = field(default_factory=Hilbertian)
     motion: Callable[..., None] = field(default_factory=Transport)
     reinitialisation: Callable[..., None] = field(default_factory=Picard)
-    _state = Multipliers
 
     def __post_init__(self) -> None:
         check_positive(self, "step", "growth", "tolerance")
-        self._check_parts()
+        check_parts(self)
 
-    def _advance(self, model: Model, sizes: Sizes, point: Point, state: Multipliers) -> Outcome:
-        gradients, k = model.gradients(), model.terms
+    def start(self) -> Multipliers:
+        return Multipliers()
+
+    def advance(self, iterate: Iterate, state: Multipliers) -> Outcome:
+        site = core(iterate)
+        model, point, gradients, k = site.model, site.point, site.gradients, site.model.terms
         per_cell = model.per_cell(gradients)
         if not state.step:
             self._begin(model, point, per_cell, state)
@@ -91,21 +95,13 @@ class AugmentedLagrangian(Method):
             return _on_simplex(shares + _SHARING * (at.terms - at.objective) / reach)
 
         lagrangian = shared(point) @ gradients[:k] + (pull(point) / scales) @ gradients[k:]
-        tangent = model.shaping.tangent(point.phi, model.kept.any)
-        speed = tangent(self._speed(model, tangent.transposed(lagrangian)))
+        speed = iterate.speed(lagrangian)
         speed /= largest(model.comm, speed) or 1.0
-        speed *= once(model.design.base, "smallest cell", lambda: _smallest_cell(model))
+        speed *= model.design.base.cache.once("smallest cell", lambda: _smallest_cell(model))
         step = state.step
         for attempt in range(_ATTEMPTS):
             try:
-                self._move(model, point.phi, step * speed)
-                if isinstance(self.reinitialisation, Picard):  # it keeps every thread
-                    wear_threads(model, speed)
-                self._reinitialise(model)
-                model.kept.clamp(model.values)
-                for correct in (model.shaping.balance, model.shaping.secure):
-                    correct(model.values, 2 * step)
-                    model.kept.clamp(model.values)
+                site.mover.step(point.phi, step * speed, step)
                 trial = model.evaluate()
                 break
             except SolveError as error:
@@ -119,20 +115,21 @@ class AugmentedLagrangian(Method):
         merits = [*state.merits, trial.objective + float(added.sum())][-2 * _WINDOW :]
         state.merits, state.multipliers = merits, updated.tolist()
         state.shares = shared(trial).tolist()
-        state.count, state.calm = state.count + 1, state.calm + 1
+        state.count, state.since_shrinking = state.count + 1, state.since_shrinking + 1
         if state.count % _WINDOW == 0:
             state.penalties = (penalties * self.growth).tolist()
-        if state.calm >= 2 * _WINDOW and _oscillates(merits):
-            state.step, state.calm = 0.75 * state.step, 0
+        if state.since_shrinking >= 2 * _WINDOW and _oscillates(merits):
+            state.step, state.since_shrinking = 0.75 * state.step, 0
         spread = np.ptp(merits[-_WINDOW - 1 :])
         steady = state.count > _WINDOW and spread <= self.tolerance * abs(merits[-1])
         # A bound may be large only by its offset, as a temperature in kelvin is.
-        slack = _FEASIBLE * np.minimum(scales, 10 * per_cell[k:])
+        slack = MET * np.minimum(scales, 10 * per_cell[k:])
         gap = state.shares @ (trial.objective - trial.terms)
-        steady &= gap <= _FEASIBLE * np.clip(abs(trial.objective), reach, 10 * reach)
+        steady &= gap <= MET * np.clip(abs(trial.objective), reach, 10 * reach)
+        accepted = Iterate(replace(site, point=trial))
         if steady and (model.violation(trial.excess) <= slack).all():
-            return Outcome(trial, step, "the augmented Lagrangian is steady", True)
-        return Outcome(trial, step)
+            return Outcome(accepted, step, "the augmented Lagrangian is steady", True)
+        return Outcome(accepted, step)
 
     def _begin(self, model: Model, point: Point, per_cell: Array, state: Multipliers) -> None:
         scales = np.maximum(np.abs(model.bound), per_cell[model.terms :])

@@ -12,9 +12,9 @@ from scipy.special import expit, logit
 
 from cutshape.derivatives.functional import Functional
 from cutshape.errors import InputError
+from cutshape.facade import core
 from cutshape.geometry.grid import Grid
 from cutshape.geometry.periodic import Periodic
-from cutshape.levelset.part import once
 from cutshape.optimise.model import Model
 from cutshape.parallel import largest, total
 from cutshape.quadrature.rules import Array
@@ -35,14 +35,14 @@ def periodic_of(
     result = None
     for rule in given:
         result = _joined(result, rule)
-    for problem in (problem for functional in functionals for problem in functional._problems):
+    for problem in (problem for functional in functionals for problem in core(functional).problems):
         if (
-            own := problem._unknowns.periodic
+            own := problem.unknowns.periodic
         ) is not None and own.mesh.ufl_domain() == mesh.ufl_domain():
             before, result = result, _joined(result, own)
             if result is not before:
                 warnings.warn(
-                    f"rules lacks the {own} of {problem._name}. The design is kept periodic all "
+                    f"rules lacks the {own} of {problem.name}. The design is kept periodic all "
                     "the same, since the solve would glue faces that do not fit. List it in rules.",
                     stacklevel=3,
                 )
@@ -52,10 +52,10 @@ def periodic_of(
 def _joined(first: Periodic | None, second: Periodic) -> Periodic:
     if first is None:
         return second
-    if first._covers(second):
+    if core(first).covers(core(second)):
         return first
     shifts = np.unique(np.vstack([first.shifts, second.shifts]), axis=0)
-    return second if second._covers(first) else Periodic(first.mesh, shifts)
+    return second if core(second).covers(core(first)) else Periodic(first.mesh, shifts)
 
 
 def uneven(model: Model, densities: Array | float) -> Array | float:
@@ -71,15 +71,15 @@ def uneven(model: Model, densities: Array | float) -> Array | float:
     middle = np.append(grid.box.mean(axis=0), 1)
     for shaper in model.shaping.shapers:  # or else the mean of the images would be even again
         middle = np.mean(shaper.motions, axis=0) @ middle
-    step = grid.periodic._basis(1.0)[0] / len(design)
+    step = core(grid.periodic).basis(1.0)[0] / len(design)
     holes = [tuple(middle[:-1] + k * step) for k in range(len(design))]
-    each = [once(grid, ("walls", hole), partial(_walls, grid, hole)) for hole in holes]
+    each = [grid.cache.once(("walls", hole), partial(_walls, grid, hole)) for hole in holes]
     return np.asarray(expit(logit(densities) + _CONTRAST * design.joined(each)))
 
 
 def _walls(grid: Grid, hole: Sequence[float]) -> Array:
     """A field of unit variance that is highest halfway between the images of a point."""
-    basis = grid.periodic._basis(float(np.ptp(grid.box, axis=0).max()))
+    basis = core(grid.periodic).basis(float(np.ptp(grid.box, axis=0).max()))
     lengths = np.linalg.norm(basis, axis=1)
     # A period of a few cells has no room for a hole, and is there to make the design a prism.
     roomy = lengths > 3 * largest(grid.comm, grid.spacing)
@@ -107,7 +107,7 @@ def _standard(grid: Grid, values: Any) -> Array:
 
 def hole_distances(grid: Grid, spacing: float, shift: float) -> tuple[Array, float]:
     """The distance to a staggered lattice that repeats with the cell, and its true spacing."""
-    basis = grid.periodic._basis(spacing)
+    basis = core(grid.periodic).basis(spacing)
     lengths = np.linalg.norm(basis, axis=1)
     counts = np.maximum(np.round(lengths / spacing), 1)
     basis = basis / counts[:, None]

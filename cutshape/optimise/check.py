@@ -7,13 +7,13 @@ import numpy as np
 import ufl
 
 from cutshape.errors import InputError, SolveError
-from cutshape.geometry.measures import Domains
+from cutshape.geometry.domains import Domains
 from cutshape.optimise.model import Model, Point
 from cutshape.optimise.reanalysis import reanalyse
 from cutshape.optimise.sizes import Sizes
 from cutshape.parallel import anywhere, total
 from cutshape.quadrature.rules import Array
-from cutshape.solve.linear import LinearProblem
+from cutshape.solve.linear import LinearEquations
 from cutshape.timing import timed
 
 UNSUPPORTED = 0.25
@@ -65,7 +65,7 @@ def affordable(model: Model, spent: float, converged: bool, asked: bool) -> int:
 def check(model: Model, sizes: Sizes, point: Point, refinements: int) -> Check | None:
     """Re-analyse the design that phi holds, or warn if the problem cannot move. Collective."""
     design = model.design
-    design.base.plain.kept["check_refinements"] = refinements  # a fitted mesh follows it
+    design.base.plain.cache["check_refinements"] = refinements  # a fitted mesh follows it
     reported = np.append(point.objective, point.values)
     where = f"On a mesh refined {'once' if refinements == 1 else 'twice'}"
     try:
@@ -132,17 +132,17 @@ def _remedy(model: Model, sizes: Sizes, point: Point) -> str:
 
 def unsupported(point: Point) -> str:
     """In words, if much of a load acts on solid that floats."""
-    adrift = point.stranded.max(initial=0)
-    return f"{adrift:.0%} of a load is joined to no support" if adrift > UNSUPPORTED else ""
+    share = point.unsupported.max(initial=0)
+    return f"{share:.0%} of a load is joined to no support" if share > UNSUPPORTED else ""
 
 
 def tractions(model: Model) -> Array:
     """For each problem, the size of the load that the design can shed from the outer boundary."""
     sizes = np.zeros(len(model.problems))
-    loadings = ((i, each) for i, p in enumerate(model.problems) for each in p._loadings())
+    loadings = ((i, each) for i, p in enumerate(model.problems) for each in p.loadings())
     for i, problem in loadings:
-        rows = problem._loads if isinstance(problem, LinearProblem) else problem._residual
-        unknowns = problem._unknowns
+        rows = problem.loads if isinstance(problem, LinearEquations) else problem.residual
+        unknowns = problem.unknowns
         forms = [
             ufl.Form(
                 [
@@ -163,7 +163,7 @@ def lost_load(model: Model, before: Array) -> str:
     for problem, old, new in zip(model.problems, before, tractions(model), strict=True):
         if new < old / 2:
             return (
-                f"the design has shed {1 - new / old:.0%} of the boundary load of {problem._name}; "
+                f"the design has shed {1 - new / old:.0%} of the boundary load of {problem.name}; "
                 "keep the loaded region solid with keep_solid"
             )
     if model.problems and not anywhere(model.comm, [f.x.array.any() for f in model.states]):

@@ -32,7 +32,6 @@ from cutshape.geometry.grid import Grid
 from cutshape.geometry.level_set import level_set
 from cutshape.io.files import PathLike, write_in_parts
 from cutshape.io.incidence import mixed
-from cutshape.levelset.part import once
 from cutshape.optimise.design import Design
 from cutshape.parallel import anywhere, exchange, on_root, together
 from cutshape.quadrature.rules import Array
@@ -239,4 +238,4 @@ def _keys(grid: Grid) -> NDArray[np.uint64]:
         around = grid.summed(cells, of_cells.astype(float)[:, None])
         return mixed(keys + around.astype(np.uint64))[: grid.num_vertices]
 
-    return once(grid, "checkpoint keys", make)
+    return grid.cache.once("checkpoint keys", make)

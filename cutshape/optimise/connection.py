@@ -8,9 +8,9 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from cutshape.assembly.forms import unique
+from cutshape.geometry.domains import sides_of
 from cutshape.geometry.grid import Grid
 from cutshape.geometry.links import Links
-from cutshape.geometry.measures import sides_of
 from cutshape.geometry.pieces import Isolated, vertex_pieces
 from cutshape.geometry.winding import endless
 from cutshape.optimise.model import Model
@@ -116,10 +116,10 @@ def whole_contour(model: Model, field: Array, level: float | Array) -> Array:
     return np.where(held, -0.1 * model.h, values)
 
 
-def drop_islands(model: Model) -> None:
-    """Remove the solid that floats in every problem, and loose specks that no cell fits in."""
+def drop_isolated(model: Model) -> None:
+    """Remove the solid that is isolated in every problem, and specks that no cell fits in."""
     values, grid = model.values, model.grid
-    marks = unique(mark for problem in model.problems for mark in problem._operator.isolated)
+    marks = unique(mark for problem in model.problems for mark in problem.operator.isolated)
     model.design.write()
     floating = model.design.joined([_floating(marks, phi) for phi in model.design.functions])
     if grid.periodic is not None:
@@ -136,7 +136,7 @@ def drop_islands(model: Model) -> None:
 def _grains(model: Model, phi: fem.Function) -> Mask:
     """The pieces that nothing holds, in a cell that hangs together with no need of anchors."""
     grid, solid = model.design.base, phi.x.array < 0
-    forms = (form for problem in model.problems for row in problem._table for form in row)
+    forms = (form for problem in model.problems for row in problem.table for form in row)
     terms = (term for form in forms for term in form.integrals_by_type("cell"))
     bulk = [
         [inside for cut, inside in sides_of(term) if cut.phi is phi]
@@ -147,17 +147,17 @@ def _grains(model: Model, phi: fem.Function) -> Mask:
     if not bulk or not all(sides == [True] for sides in bulk) or not anywhere(grid.comm, held):
         return np.zeros_like(solid)
     for problem in model.problems:
-        held |= dirichlet(grid, problem._unknowns)[0]
+        held |= dirichlet(grid, problem.unknowns)[0]
     return solid & ~vertex_pieces(grid, solid).reaching(solid & (held | grid.on_boundary))
 
 
 def _floating(marks: list[Isolated], phi: fem.Function) -> Mask:
-    """The vertices of the phases inside one level set that all their marks find loose."""
-    loose: dict[Hashable, Mask] = {}
+    """The vertices of the phases inside one level set that all their marks find isolated."""
+    cut_off: dict[Hashable, Mask] = {}
     for mark in marks:
         if any(inside and cut.phi is phi for cut, inside in mark.sides):
-            mark.source._follow()
+            mark.source.follow()
             mark.refresh()
             phase = frozenset((id(cut.phi), inside) for cut, inside in mark.sides)
-            loose[phase] = mark.floating & loose.get(phase, True)
-    return np.asarray(np.any([np.zeros(len(phi.x.array)), *loose.values()], axis=0))
+            cut_off[phase] = mark.unanchored & cut_off.get(phase, True)
+    return np.asarray(np.any([np.zeros(len(phi.x.array)), *cut_off.values()], axis=0))

@@ -43,7 +43,8 @@ class Constraint:
         if self.lower is not None and self.upper is not None and self.lower >= self.upper:
             raise InputError(f"lower ({self.lower}) must be less than upper ({self.upper}).")
 
-    def _rows(self) -> list[tuple[int, float, bool]]:
-        """(sign, bound, is an equality), each meaning sign * (value - bound) <= 0 or == 0."""
-        rows = ((1, self.equals, True), (-1, self.lower, False), (1, self.upper, False))
-        return [(sign, float(bound), equal) for sign, bound, equal in rows if bound is not None]
+
+def rows_of(constraint: Constraint) -> list[tuple[int, float, bool]]:
+    """(sign, bound, is an equality), each meaning sign * (value - bound) <= 0 or == 0."""
+    rows = (1, constraint.equals, True), (-1, constraint.lower, False), (1, constraint.upper, False)
+    return [(sign, float(bound), equal) for sign, bound, equal in rows if bound is not None]

@@ -6,7 +6,6 @@ from dolfinx import fem
 from scipy.optimize import brentq
 
 from cutshape.geometry.grid import Grid
-from cutshape.levelset.part import once
 from cutshape.optimise.design import Design
 from cutshape.optimise.model import Model
 from cutshape.parallel import anywhere, total
@@ -92,7 +91,9 @@ def _level(grid: Grid, field: Array, volume: float) -> float:
     cells = grid.cells[: grid.num_cells]
     corners = field.take(cells.T)
     rises = corners.max(axis=0) - corners.min(axis=0)
-    rise = grid.summed(cells, rises[:, None]) / once(grid, "valence", lambda: grid.summed(cells))
+    rise = grid.summed(cells, rises[:, None]) / grid.cache.once(
+        "valence", lambda: grid.summed(cells)
+    )
 
     def surplus(level: float) -> float:
         inside = np.clip(0.5 + (field - level) / (rise + 1e-9), 0, 1)

@@ -11,6 +11,7 @@ from cutshape.assembly.assemble import new_vector
 from cutshape.assembly.forms import unique
 from cutshape.derivatives.functional import Functional
 from cutshape.errors import InputError
+from cutshape.facade import core
 from cutshape.geometry.grid import Grid
 from cutshape.geometry.periodic import Periodic
 from cutshape.geometry.stack import Stack
@@ -107,7 +108,9 @@ class Design:
         """That of a functional, which need not depend on every function."""
         return self.joined(
             [
-                functional.gradient(f).array if functional._reading(f) else np.zeros_like(f.x.array)
+                functional.gradient(f).array
+                if core(functional).reading(f)
+                else np.zeros_like(f.x.array)
                 for f in self.functions
             ]
         )

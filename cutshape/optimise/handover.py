@@ -7,12 +7,12 @@ import numpy as np
 
 from cutshape.errors import SolveError
 from cutshape.optimise import amounts
-from cutshape.optimise.acceptance import ADRIFT
-from cutshape.optimise.connection import Cracks, drop_islands, pinholes, undo_cracks, whole_contour
+from cutshape.optimise.acceptance import LOST_SUPPORT
+from cutshape.optimise.connection import Cracks, drop_isolated, pinholes, undo_cracks, whole_contour
 from cutshape.optimise.density import levels_of
 from cutshape.optimise.layout import Layout
-from cutshape.optimise.method import Method
 from cutshape.optimise.model import Model, Point
+from cutshape.optimise.mover import Mover
 from cutshape.optimise.removal import close_gaps
 from cutshape.optimise.sizes import Sizes
 from cutshape.parallel import largest
@@ -27,7 +27,7 @@ _GENEROUS = 1.25
 def contour(
     model: Model,
     sizes: Sizes,
-    method: Method,
+    mover: Mover,
     layout: Layout,
     density: Point,
     solve: Callable[[], Point],
@@ -43,7 +43,7 @@ def contour(
     for share in _WIDER:
         levels = levels_of(model.design, density.phi, share * volumes)
         model.set(whole_contour(model, density.phi, levels))
-        _mend(model, sizes, method)
+        _mend(model, sizes, mover)
         if share == 1:
             _meet_volume(model)
         try:
@@ -57,7 +57,7 @@ def contour(
         if model.grid.periodic is not None and _parted(model, density, first):
             parted = parted or first
             continue
-        if first.stranded.max(initial=0) < ADRIFT:
+        if first.unsupported.max(initial=0) < LOST_SUPPORT:
             if model.cheap.any() or (first.excess[~model.equality] <= 0).all():
                 return first
             found = found or first
@@ -83,16 +83,16 @@ def _parted(model: Model, density: Point, first: Point) -> bool:
     return bool((worse & (np.abs(sharp) < 1e-3 * np.abs(relaxed))).any())
 
 
-def _mend(model: Model, sizes: Sizes, method: Method) -> None:
-    """Make phi a distance, less the gaps, holes and islands that the mesh cannot resolve."""
-    method._prepare(model)
+def _mend(model: Model, sizes: Sizes, mover: Mover) -> None:
+    """Make phi a distance, less isolated pieces, and gaps that the mesh cannot resolve."""
+    mover.prepare()
     before = model.values.copy()
     close_gaps(model, sizes.limits(before))
     undo_cracks(model.grid, model.values, before)
     filled = pinholes(model, model.values)
     model.values[filled] = -model.h[filled] / 2
-    drop_islands(model)
-    method._prepare(model)
+    drop_isolated(model)
+    mover.prepare()
 
 
 def _meet_volume(model: Model) -> None:

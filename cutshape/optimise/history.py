@@ -1,16 +1,14 @@
-"""What a run reports: a record for each iteration, and a result."""
+"""The record of each iteration, as a line, in a table and in a checkpoint."""
 
 import csv
 import io
 from bisect import bisect
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
-from cutshape.errors import InputError
 from cutshape.io.names import as_cell, on_one_line
-from cutshape.optimise.check import Check
 
 
 @dataclass(frozen=True)
@@ -39,67 +37,6 @@ class Iteration:
     krylov: int
     stage: str = "sharp"
     refinements: int = 0
-
-
-@dataclass(frozen=True)
-class Result:
-    """How a run ended. Its fields are plain data, and `phi` and `final` give the design.
-
-    Attributes:
-        objective: The objective of the design.
-        constraints: The value of the functional of each constraint.
-        iterations: How many steps were taken.
-        evaluations: How many designs were solved for, rejected ones included.
-        converged: Whether the method's stopping rule was met.
-        reason: Why the run stopped.
-        history: An `Iteration` for the start and for each step.
-        timings: Seconds per phase of work, as the mean over ranks, since the job started or
-            was resumed.
-        check: The design on a finer mesh, or None if it was not checked.
-    """
-
-    objective: float
-    constraints: list[float]
-    iterations: int
-    evaluations: int
-    converged: bool
-    reason: str
-    history: list[Iteration] = field(repr=False)
-    timings: dict[str, float] = field(repr=False)
-    check: Check | None = None
-
-    def _of(self, phi: Any, final: Callable[[Any], Any]) -> "Result":
-        """Join the design to it. That is no field, so `dataclasses.asdict` gives plain data."""
-        vars(self)["_design"] = phi, final
-        return self
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_design"}
-
-    @property
-    def phi(self) -> Any:
-        """The design on the last mesh: a level set, or a list of them, as the run was given."""
-        return self._live()[0]
-
-    def final(self, item: Any) -> Any:
-        """What a part of the problem has become on the last mesh. Collective.
-
-        With no refinements, that is the very object.
-
-        Args:
-            item: A state or another function of the problem, a UFL expression of those, a
-                `Cut`, a `Phase`, a `Region` or a `Functional`.
-        """
-        return self._live()[1](item)
-
-    def _live(self) -> Any:
-        if "_design" not in vars(self):
-            raise _NoDesignError("A copy of a Result holds no design. Use cutshape.load_design.")
-        return vars(self)["_design"]
-
-
-class _NoDesignError(InputError, AttributeError):
-    """What lists the attributes of an object passes over it."""
 
 
 COLUMNS = ("iteration", "objective", "step", "seconds", "evaluations", "krylov")
@@ -177,12 +114,3 @@ def changes(
         # The second term is for a value that has been driven to zero.
         if abs(now - past[-1]) > 1e-4 * abs(past[-1]) + 1e-6 * max(map(abs, past))
     ]
-
-
-def verdict(result: Result, unmet: Sequence[str]) -> str:
-    """The last line of a run."""
-    start = "Converged" if result.converged else "Not converged"
-    effort = f"{result.iterations} iterations ({result.evaluations} state solves)"
-    if unmet and not result.converged:
-        effort += f", with {' and '.join(unmet)}"
-    return f"{start} after {effort}: {result.reason}."

@@ -36,7 +36,7 @@ class Kept:
         marked = _marked(grid, solid, "keep_solid"), _marked(grid, void, "keep_void")
         marked = marked if strict else (marked[0] & ~marked[1], marked[1] & ~marked[0])
         floor, ceiling = (grid.lowest(_outline(grid.plain, region)) for region in (void, solid))
-        self._keep(grid, *marked, -floor, ceiling)
+        self.keep(grid, *marked, -floor, ceiling)
         masks = (self.solid & self.void, self.solid, self.void)
         both, *each = (int(total(grid.comm, mask[: grid.num_vertices])) for mask in masks)
         if both:
@@ -57,27 +57,28 @@ class Kept:
             setattr(result, name, design.joined([getattr(kept, name) for kept in each]))
         return result
 
-    def _keep(self, grid: Grid, solid: Mask, void: Mask, floor: Any, ceiling: Any) -> None:
+    def keep(self, grid: Grid, solid: Mask, void: Mask, floor: Any, ceiling: Any) -> None:
+        """Set the regions, and the least and the greatest value of each vertex."""
         self.solid, self.void, self.any = solid, void, solid | void
         margin = _MARGIN * grid.spacing
-        self._floor = np.select([solid, void], [-np.inf, np.maximum(floor, margin)], floor)
-        self._ceiling = np.select([void, solid], [np.inf, np.minimum(ceiling, -margin)], ceiling)
+        self.floor = np.select([solid, void], [-np.inf, np.maximum(floor, margin)], floor)
+        self.ceiling = np.select([void, solid], [np.inf, np.minimum(ceiling, -margin)], ceiling)
 
     def enlarged(self, grid: Grid, solid: Mask, void: Mask, floor: Any = -np.inf) -> "Kept":
         """Larger regions, which must not overlap, with further least values."""
         result = copy(self)
-        result._keep(grid, solid, void, np.maximum(self._floor, floor), self._ceiling)
+        result.keep(grid, solid, void, np.maximum(self.floor, floor), self.ceiling)
         return result
 
     def by_signs(self, grid: Grid) -> "Kept":
         """The same vertices, with no outlines."""
         result = copy(self)
-        result._keep(grid, self.solid, self.void, -np.inf, np.inf)
+        result.keep(grid, self.solid, self.void, -np.inf, np.inf)
         return result
 
     def trespassed(self, values: Array) -> Mask:
         """The vertices at which a level set is beyond its bounds."""
-        return np.asarray((values < self._floor) | (values > self._ceiling))
+        return np.asarray((values < self.floor) | (values > self.ceiling))
 
     def backed(self, grid: Grid, depth: Array) -> Mask:
         """The kept solid, continued inwards from the boundary to a depth."""
@@ -101,7 +102,7 @@ class Kept:
         normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-9
         balls = Cloud(grid, grid.points[rim] + radius[rim, None] * normals, reach)
         depth = grid.shared(radius - balls.nearest(grid.points, reach)[0])
-        result._floor = np.where(self.solid, -np.inf, np.maximum(self._floor, depth))
+        result.floor = np.where(self.solid, -np.inf, np.maximum(self.floor, depth))
         return result
 
     def broken(self, values: Array) -> Mask:
@@ -110,7 +111,7 @@ class Kept:
 
     def clamp(self, values: Array) -> None:
         """Bring a level set within its bounds, in place."""
-        np.clip(values, self._floor, self._ceiling, out=values)
+        np.clip(values, self.floor, self.ceiling, out=values)
 
 
 def _for_each(design: Design, given: Any, what: str) -> list[Any]:

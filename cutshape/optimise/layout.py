@@ -13,9 +13,9 @@ from cutshape.optimise.acceptance import GROW, SHRINK
 from cutshape.optimise.cells import uneven
 from cutshape.optimise.density import Filter, levels_of
 from cutshape.optimise.design import Design
-from cutshape.optimise.method import Outcome, State
-from cutshape.optimise.model import Model, Point
+from cutshape.optimise.model import Model, Point, Progress
 from cutshape.optimise.sizes import Sizes
+from cutshape.optimise.state import State
 from cutshape.parallel import largest, total
 from cutshape.quadrature.rules import Array
 from cutshape.rewrite.grains import CellRelaxation
@@ -163,18 +163,18 @@ class Layout:
         kept.clamp(values)
         return values
 
-    def advance(self, point: Point) -> Outcome:
+    def advance(self, point: Point) -> Progress:
         """Take a step, or go to the next level if steps have stopped gaining."""
         state, schedule = self.state, self._schedule
         gaining = self._gaining()
         if gaining and (outcome := self._step(point)):
             return outcome
         if state.level + 1 == len(schedule.levels):
-            return Outcome(None, reason="the layout has settled", converged=True)
+            return Progress(None, reason="the layout has settled", converged=True)
         steeper = self._evaluate(state.variables, state.level + 1)
         state.level, state.values = state.level + 1, []
         state.move = state.move if not gaining else _MOVE
-        return Outcome(steeper)
+        return Progress(steeper)
 
     def _gaining(self) -> bool:
         """Whether the last few steps still change much, and a longer history has a trend."""
@@ -186,7 +186,7 @@ class Layout:
         level = (np.abs(gains) + misses)[-_SHORT:].mean() < progress
         return not level and bool(len(gains) < _LONG or gains.mean() >= progress / 2)
 
-    def _step(self, point: Point) -> Outcome | None:
+    def _step(self, point: Point) -> Progress | None:
         """Halve the move limit until the Lagrangian falls, if it ever does."""
         model, state, grid = self.model, self.state, self.model.grid
         x, owned, free = state.variables, slice(grid.num_vertices), ~model.kept.any
@@ -219,7 +219,7 @@ class Layout:
                     state.move = move * (GROW if gain > promised / 4 else SHRINK)
                     state.values = [*(state.values or [before]), after][-_LONG - 1 :]
                     state.weights = (weights / unit).tolist()
-                    return Outcome(trial, largest(model.comm, change))
+                    return Progress(trial, largest(model.comm, change))
             model.restore(point)
             move /= 2
         return None

@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from cutshape.derivatives.functional import Functional
 from cutshape.errors import InputError
-from cutshape.geometry.measures import selection_of, sides_of
+from cutshape.geometry.domains import selection_of, sides_of
 from cutshape.geometry.periodic import Periodic
 from cutshape.geometry.regions import Region
 from cutshape.manufacturing import Rule
@@ -70,18 +70,18 @@ class MeshLevel:
     ) -> None:
         design = Design.of(task.level_sets, task.periodic)
         check_refinements(design.base, left)
-        self._rules, self._method, self._layout = rules, method, layout
+        self.rules, self.method, self._layout = rules, method, layout
         self.refinements, self.left = 0, int(left)
         self._set_up(task, design, Kept.of(design, task.keep_solid, task.keep_void), Effort())
         if left:
             movable.check(self.model.functionals, design.base.mesh)
 
     def _set_up(self, task: Task, design: Design, kept: Kept, effort: Effort) -> None:
-        shaping = shaping_of(design.grid, self._rules)
+        shaping = shaping_of(design.grid, self.rules)
         self.model = Model(task.objective, design, task.constraints, kept, shaping, effort)
-        sizes = Sizes(self.model, self._rules, self.left)
-        self.stages = Stages(self.model, sizes, self._method, self._layout)
-        self._task, self._kept = task, kept
+        sizes = Sizes(self.model, self.rules, self.left)
+        self.stages = Stages(self.model, sizes, self.method, self._layout)
+        self.task, self.kept = task, kept
 
     @property
     def cells(self) -> int:
@@ -122,17 +122,17 @@ class _Finer(MeshLevel):
             nesting,
             coarser.model.values.copy(),
         )
-        self._rules, self._method, self._layout = coarser._rules, coarser._method, False
+        self.rules, self.method, self._layout = coarser.rules, coarser.method, False
         self.refinements, self.left = coarser.refinements + 1, coarser.left - 1
         self._move(Refinement(nesting))
 
     def _move(self, refinement: Refinement) -> None:
         old = self._coarser.model
-        task = self._coarser._task.moved(refinement)
+        task = self._coarser.task.moved(refinement)
         design = Design.of(task.level_sets, task.periodic)
         solid, void = (
             design.joined([self._nesting.nodal(1.0 * part) > 0.75 for part in old.design.parts(m)])
-            for m in (self._coarser._kept.solid, self._coarser._kept.void)
+            for m in (self._coarser.kept.solid, self._coarser.kept.void)
         )
         kept = Kept.of(design, task.keep_solid, task.keep_void, strict=False)  # they may touch
         # A marker of a curved face misses the new vertices, which lie on its chords.
@@ -168,7 +168,7 @@ class _Finer(MeshLevel):
         return [*self._coarser.stored(), (design, fields)]
 
     def level_sets(self, given: Any) -> Any:
-        functions = list(self._task.level_sets)
+        functions = list(self.task.level_sets)
         return functions if isinstance(given, list | tuple) else functions[0]
 
     def final(self, item: Any) -> Any:
@@ -194,7 +194,7 @@ def _in_use(model: Model) -> Mask:
     """The vertices of the design and of each phase that a problem is solved in, and a band."""
     grid = model.design.base.plain
     used = np.any(model.design.parts(model.values < 0), axis=0)
-    forms = [form for problem in model.problems for row in problem._table for form in row]
+    forms = [form for problem in model.problems for row in problem.table for form in row]
     for term in (term for form in forms for term in form.integrals_by_type("cell")):
         if (selection := selection_of(term)) is None or selection.role == "whole":
             within = np.ones(len(grid.spacing), dtype=bool)

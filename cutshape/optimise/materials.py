@@ -1,13 +1,13 @@
 """The phases that show a design."""
 
 from collections import defaultdict
-from functools import reduce
 from itertools import product
-from operator import and_
 
 from cutshape.assembly.forms import unique
-from cutshape.geometry.cut import Phase
-from cutshape.geometry.measures import selection_of, sides_of
+from cutshape.facade import core
+from cutshape.geometry.cut import Phase, phase_of
+from cutshape.geometry.domains import selection_of, sides_of
+from cutshape.geometry.subdomain import Subdomain
 from cutshape.optimise.model import Model
 
 
@@ -17,8 +17,8 @@ def materials(model: Model) -> list[Phase]:
     What lies outside every level set of the design is void. With one, the rest is the solid.
     """
     ours = {cut.phi for cut in model.cuts}
-    forms = [form for problem in model.problems for row in problem._table for form in row]
-    forms = forms or [integral.form for f in model.functionals for integral in f._integrals]
+    forms = [form for problem in model.problems for row in problem.table for form in row]
+    forms = forms or [integral.form for f in model.functionals for integral in core(f).integrals]
     terms = (term for form in forms for term in form.integrals_by_type("cell"))
     every = [sides_of(t) for t in terms if (found := selection_of(t)) and found.role == "whole"]
     every = [sides for sides in every if any(inside and cut.phi in ours for cut, inside in sides)]
@@ -34,5 +34,5 @@ def materials(model: Model) -> list[Phase]:
         common = frozenset.intersection(*group)
         for sides in [common] if len(group) == 2 ** (len(cuts) - len(common)) else group:
             own = dict(sides)
-            phases.append(reduce(and_, (cuts[f]._phase(own[f]) for f in cuts if f in own)))
+            phases.append(phase_of(Subdomain.common((cuts[f], own[f]) for f in cuts if f in own)))
     return phases or [model.cuts[0].inside]

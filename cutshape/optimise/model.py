@@ -12,9 +12,10 @@ from numpy.typing import NDArray
 
 from cutshape.assembly.forms import cuts_of, unique
 from cutshape.derivatives.functional import Functional
-from cutshape.eigen.problem import EigenProblem
-from cutshape.geometry.cut import Cut
-from cutshape.optimise.constraint import Constraint
+from cutshape.eigen.modal import Modal
+from cutshape.facade import core
+from cutshape.geometry.cut import Cut, cut_of
+from cutshape.optimise.constraint import Constraint, rows_of
 from cutshape.optimise.design import Design, vector
 from cutshape.optimise.kept import Kept
 from cutshape.optimise.terms import Terms
@@ -40,9 +41,19 @@ class Point:
     """The functional of each constraint."""
     excess: Array
     """For each row, sign * (value - bound)."""
-    stranded: Array
+    unsupported: Array
     """For each problem, the share of its load that no support carries."""
     states: list[Array]
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What an iteration of a stage has come to. As an `Outcome`, but with a point."""
+
+    point: Point | None
+    step: float = 0.0
+    reason: str = ""
+    converged: bool = False
 
 
 @dataclass
@@ -99,26 +110,30 @@ class Model:
         self.kept, self.shaping, self.effort = kept, shaping, effort
         self.names = [c.name or f"constraint_{i}" for i, c in enumerate(constraints)]
         self._goal = Terms(objective, [(1, 0.0, False)])
-        self._bounded = [Terms(c.functional, c._rows()) for c in constraints]
+        self._bounded = [Terms(c.functional, rows_of(c)) for c in constraints]
         self.terms = len(self._goal.rows)
         rows = [(i, *row) for i, terms in enumerate(self._bounded) for row in terms.rows]
         table = np.array(rows, dtype=float).reshape(-1, 4).T
         self.source, self.sign, self.bound = table[0].astype(int), table[1], table[2]
         self.equality = table[3] > 0
-        self.cheap = np.array([not constraints[i].functional._problems for i in self.source], bool)
+        self.cheap = np.array(
+            [not core(constraints[i].functional).problems for i in self.source], bool
+        )
         self._clusters = [
             rows
             for i, constraint in enumerate(constraints)
-            if any(isinstance(p, EigenProblem) for p in constraint.functional._problems)
+            if any(isinstance(p, Modal) for p in core(constraint.functional).problems)
             for sign in (1, -1)
             if (rows := (self.source == i) & (self.sign == sign) & ~self.equality).any()
         ]
         self.modal = np.any([np.zeros_like(self.cheap), *self._clusters], axis=0)
 
         self.functionals = [objective, *(c.functional for c in constraints)]
-        self.problems = unique(p for f in self.functionals for p in f._problems)
-        self.states = [f for problem in self.problems for f in problem._states]
-        self._forms = [form for f in self.functionals for i in f._integrals for form in i.forms]
+        self.problems = unique(p for f in self.functionals for p in core(f).problems)
+        self.states = [f for problem in self.problems for f in problem.states]
+        self._forms = [
+            form for f in self.functionals for i in core(f).integrals for form in i.forms
+        ]
         self._inputs = Watch(self.comm, self._forms, self.problems)
 
     @property
@@ -129,7 +144,7 @@ class Model:
     @cached_property
     def cuts(self) -> list[Cut]:
         """The cut of each level set."""
-        cuts = [cut for form in self._forms if not form.empty() for cut in cuts_of(form)]
+        cuts = [cut_of(cut) for form in self._forms if not form.empty() for cut in cuts_of(form)]
         return [
             next((cut for cut in cuts if cut.phi is phi), None) or Cut(phi)
             for phi in self.design.functions
@@ -174,7 +189,7 @@ class Model:
             terms,
             np.array([value for value, _ in found]),
             np.array([row for _, excess in found for row in excess]),
-            np.array([problem._stranded for problem in self.problems]),
+            np.array([problem.unsupported for problem in self.problems]),
             [state.x.array.copy() for state in self.states],
         )
 

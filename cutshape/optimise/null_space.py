@@ -2,21 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
 
 import numpy as np
 from dolfinx import fem
 
 from cutshape.errors import SolveError
-from cutshape.levelset import Hilbertian, NodalUpdate, Redistance
+from cutshape.facade import core
 from cutshape.levelset.part import check_positive
 from cutshape.optimise import removal, stopping
 from cutshape.optimise.acceptance import BREAKS, Judge, Verdict
 from cutshape.optimise.direction import PACE, Direction, Plan
+from cutshape.optimise.iterate import Iterate, Site
 from cutshape.optimise.method import Method, Outcome
-from cutshape.optimise.model import Model, Point
+from cutshape.optimise.model import Point
+from cutshape.optimise.mover import check_parts
 from cutshape.optimise.sensitivity import Sensitivity
-from cutshape.optimise.sizes import Sizes
 from cutshape.optimise.trial import FULL_STEP, Trial
 from cutshape.quadrature.rules import Array
 
@@ -53,7 +53,7 @@ class Descent(removal.Attempts):
 
 
 @dataclass(frozen=True, kw_only=True)
-class NullSpace(Method):
+class NullSpace(Method[Descent]):
     """Null-space gradient descent with momentum and a line search.
 
     A step is judged by its gain: the fall of the Lagrangian, over what moving the whole
@@ -74,30 +74,31 @@ class NullSpace(Method):
     step: float = 0.8
     tolerance: float = 2e-4
     smoothing: float = 0.03
-    extension: Callable[..., fem.Function] = Hilbertian(length=2.0)  # noqa: RUF009
-    motion: Callable[..., None] = NodalUpdate()  # noqa: RUF009
-    reinitialisation: Callable[..., None] = Redistance(width=1.25)  # noqa: RUF009
-    _state = Descent
-    _keeps_sizes = True
+    extension: Callable[..., fem.Function] = Method.extension
+    motion: Callable[..., None] = Method.motion
+    reinitialisation: Callable[..., None] = Method.reinitialisation
 
     def __post_init__(self) -> None:
         check_positive(self, "step", "tolerance", *(["smoothing"] if self.smoothing != 0 else []))
-        self._check_parts()
+        check_parts(self)
 
-    def _advance(self, model: Model, sizes: Sizes, point: Point, state: Descent) -> Outcome:
-        return _Search(self, model, sizes, point, state).run()
+    def start(self) -> Descent:
+        return Descent()
+
+    def advance(self, iterate: Iterate, state: Descent) -> Outcome:
+        return _Search(self, core(iterate), state).run()
 
 
 class _Search:
     """One iteration: a direction, then trials along it until one is accepted."""
 
-    def __init__(
-        self, method: NullSpace, model: Model, sizes: Sizes, point: Point, state: Descent
-    ) -> None:
+    def __init__(self, method: NullSpace, site: Site, state: Descent) -> None:
+        model, sizes, point, extend = site.model, site.sizes, site.point, site.mover.speed
         self._method, self._model, self._point, self._state = method, model, point, state
-        self._sizes = sizes
+        self._site, self._sizes = site, sizes
+        site.occupy()
         self._limits = limits = sizes.limits(point.phi)
-        extend, blend = partial(method._speed, model), min(4 * state.step / FULL_STEP, 1) ** 2
+        blend = min(4 * state.step / FULL_STEP, 1) ** 2
         sensitivity = Sensitivity(model, model.gradients(), extend, blend)
         gradients, per_cell = sensitivity.gradients, sensitivity.per_cell
         weights = np.array(state.weights or np.zeros(len(gradients)))
@@ -110,15 +111,15 @@ class _Search:
         volume, perimeter = model.volume.value(), model.perimeter.value()
         self._bulk = volume / (perimeter or np.inf)
         tension = method.smoothing * scale / (perimeter or np.inf)
-        bending = tension * model.perimeter.gradient()
-        gradients[:k] += bending
-        pulled[:k] += tangent.transposed(bending)
+        rounding = tension * model.perimeter.gradient()
+        gradients[:k] += rounding
+        pulled[:k] += tangent.transposed(rounding)
         # Weighting by h makes the speed in cells per step the same on coarse and fine cells.
         room = np.where(self._pressure < 0, limits.room[0], limits.room[1])
         free = np.clip(room / (0.1 * model.h), 0, 1)
         free[self._pressure == 0] = 1
         weight = model.h * np.sqrt(sensitivity.mobility) * (0.1 + 0.9 * free)
-        speeds = np.array([tangent(weight * method._speed(model, weight * g)) for g in pulled])
+        speeds = np.array([tangent(weight * extend(weight * g)) for g in pulled])
         self._direction = Direction(model, gradients, speeds, point, volume, sensitivity.growth)
         self._judge = Judge(model, point, gradients, per_cell, tension, perimeter)
         now = shares @ gradients[:k]
@@ -172,7 +173,7 @@ class _Search:
     def _try(self, plan: Plan, proposal: removal.Removal | None) -> tuple[Trial, Verdict]:
         """Solve a trial. If it gains but breaks a constraint, correct it."""
         self._model.restore(self._point)
-        trial = Trial(self._method, self._model, self._point, self._direction)
+        trial = Trial(self._site.mover, self._model, self._point, self._direction)
         try:
             trial.make(plan, proposal)
             verdict = self._judge(trial, plan, self._curvature)
@@ -189,7 +190,8 @@ class _Search:
         return trial, verdict
 
     def _accept(self, trial: Trial, plan: Plan, verdict: Verdict) -> Outcome:
-        state, method, outcome = self._state, self._method, Outcome(trial.point, plan.step)
+        state, method = self._state, self._method
+        outcome = Outcome(Iterate(replace(self._site, point=trial.point)), plan.step)
         shortest = 2 * _SHORTEST * method.step
         state.step = max(verdict.following(plan.step), shortest)
         state.taken, state.gains = plan.step, stopping.remembered(state.gains, verdict.gain)

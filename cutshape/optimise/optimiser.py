@@ -21,15 +21,18 @@ from cutshape.optimise import check as checks
 from cutshape.optimise.cells import periodic_of
 from cutshape.optimise.constraint import Constraint
 from cutshape.optimise.design import listed_level_sets
-from cutshape.optimise.history import COLUMNS, Iteration, Result, progress, refined, verdict
+from cutshape.optimise.history import COLUMNS, Iteration, progress, refined
 from cutshape.optimise.layout import Layout
 from cutshape.optimise.level import MeshLevel, Task
-from cutshape.optimise.method import Method, Outcome
-from cutshape.optimise.model import Model
+from cutshape.optimise.method import Method
+from cutshape.optimise.model import Model, Progress
+from cutshape.optimise.mover import check_parts
 from cutshape.optimise.null_space import NullSpace
 from cutshape.optimise.output import Output
 from cutshape.optimise.position import Position
 from cutshape.optimise.refusals import check_dependence, listed_rules
+from cutshape.optimise.result import Live, Result, attach, verdict
+from cutshape.optimise.summary import Portrait
 from cutshape.solve.solver import tolerance_of
 from cutshape.threads import one_thread
 
@@ -97,7 +100,10 @@ class Optimiser:
         if not all(isinstance(constraint, Constraint) for constraint in listed):
             raise InputError("constraints must be a list of cutshape.Constraint.")
         if not isinstance(method, Method):
-            raise InputError(f"method is NullSpace() or AugmentedLagrangian(), not {method!r}.")
+            raise InputError(
+                f"method is NullSpace() or AugmentedLagrangian(), or a Method, not {method!r}."
+            )
+        check_parts(method)
         if not isinstance(max_iterations, int | np.integer) or max_iterations < 0:
             raise InputError(f"max_iterations is a whole number from 0, not {max_iterations!r}.")
         if resume and output is None:
@@ -113,8 +119,10 @@ class Optimiser:
         self._first = MeshLevel(task, rules, method, layout, refinements)
         model = self._first.model
         check_dependence(model)
-        if any(self._first.stages.sizes.asked) and not method._keeps_sizes:
-            raise InputError("The paper's recipe keeps no least size. Use NullSpace for that.")
+        if any(self._first.stages.sizes.asked) and not isinstance(method, NullSpace):
+            raise InputError(
+                f"{type(method).__name__} keeps no least size. Use NullSpace for that."
+            )
         if len({*COLUMNS, *model.names}) < len(COLUMNS) + len(model.names):
             raise InputError(f"The names of constraints must differ, and be none of {COLUMNS}.")
         self._max_iterations, self._resume = max_iterations, resume
@@ -181,9 +189,9 @@ class Optimiser:
             self._say(*news, f"Resuming after iteration {len(self._position.history) - 1}.")
             return self._position, False
         stage, point = stages.first()
-        if (adrift := point.stranded.max(initial=0)) > checks.UNSUPPORTED:
+        if (share := point.unsupported.max(initial=0)) > checks.UNSUPPORTED:
             warnings.warn(
-                f"In the start, {adrift:.0%} of a load is not joined to any support, and no "
+                f"In the start, {share:.0%} of a load is not joined to any support, and no "
                 "gradient will join it. Choose a start whose solid links the two.",
                 RuntimeWarning,
                 stacklevel=4,
@@ -192,7 +200,9 @@ class Optimiser:
             self._say(f"Moved the results of an earlier run to {moved}")
         if self._resume:
             self._say("There is no checkpoint to resume from, so this is a new run.")
-        self._position = Position(self._first, stage, point, stage.design(point), [], Outcome(None))
+        self._position = Position(
+            self._first, stage, point, stage.design(point), [], Progress(None)
+        )
         self._record(self._position, 0.0)
         return self._position, True
 
@@ -203,12 +213,12 @@ class Optimiser:
             level = level.finer()
             stage, first = level.stages.continued()
             self._say(f"Refined the mesh to {level.cells:,} cells.")
-            outcome = Outcome(first)
+            outcome = Progress(first)
         else:
             outcome = stage.advance(point)
         if isinstance(stage, Layout) and outcome.point is None:
             stage, first = level.stages.sharpened(stage, point)
-            outcome = Outcome(first)
+            outcome = Progress(first)
         position.stop = replace(outcome, point=None)
         if outcome.point is None:
             stage.model.restore(point)
@@ -249,7 +259,7 @@ class Optimiser:
         limit = f"reached max_iterations ({self._max_iterations})" + early * " in the layout stage"
         limit += bool(level.left and not early) * " before the last refinement"
         with self._working():
-            stop = position.stop if self._ended(position) else Outcome(None)
+            stop = position.stop if self._ended(position) else Progress(None)
             model.set(position.design)
             point = level.stages.contoured(point) if early else point
             solved = not np.isnan(point.objective)
@@ -279,7 +289,11 @@ class Optimiser:
             history=list(position.history),
             timings={name: seconds / model.comm.size for name, seconds in timings.most_common()},
             check=check,
-        )._of(level.level_sets(self._phi), level.final)
+        )
+        attach(
+            self._result,
+            Live(level.level_sets(self._phi), level.final, model.names, Portrait(model)),
+        )
         self._say(verdict(self._result, unmet), *([check.message] if check else []))
         if level.refinements:
             self._say("The design is result.phi, on the last mesh. phi holds that of the first.")
@@ -295,7 +309,7 @@ class Optimiser:
         self._model.design.read()
         start = self._model.values.copy()
         try:
-            with one_thread(), heap.kept(), tolerance_of(_TOLERANCE), timing.timed("other"):
+            with one_thread(), heap.retained(), tolerance_of(_TOLERANCE), timing.timed("other"):
                 yield
         except BaseException:
             self._model.set(start if self._position is None else self._position.design)

@@ -8,10 +8,10 @@ import numpy as np
 from cutshape import timing
 from cutshape.errors import InputError
 from cutshape.optimise import checkpoint
+from cutshape.optimise import state as states
 from cutshape.optimise.history import Iteration, changes, restored, stored
 from cutshape.optimise.level import MeshLevel
-from cutshape.optimise.method import Outcome
-from cutshape.optimise.model import Point
+from cutshape.optimise.model import Point, Progress
 from cutshape.optimise.output import Output
 from cutshape.optimise.stages import Sharp, Stage
 from cutshape.quadrature.rules import Array
@@ -33,7 +33,7 @@ class Position:
     point: Point
     design: Array
     history: list[Iteration]
-    stop: Outcome
+    stop: Progress
 
     def changed(self) -> bool:
         """Whether the user has changed an input since the last solve."""
@@ -49,7 +49,7 @@ class Position:
         self.design = self.stage.design(self.point)
         was = replace(self.history[-1], objective=last.objective, constraints=last.values.tolist())
         if changes([*self.history, was], self.point.objective, self.point.values.tolist(), names):
-            self.stop = Outcome(None)
+            self.stop = Progress(None)
             self.stage.forget()
             return True
         return False
@@ -57,7 +57,10 @@ class Position:
     @timing.timed("output", nested=False)
     def save(self, output: Output) -> None:
         """Write the checkpoint and the table of the history."""
-        model, (numbers, fields) = self.level.model, self.stage.state.stored()
+        model, (numbers, fields) = (
+            self.level.model,
+            states.stored(self.stage.state, len(self.design)),
+        )
         header = {
             "method": type(self.level.stages.method).__name__,
             "rows": model.rows(),
@@ -94,7 +97,7 @@ class Position:
             fields = saved.fields(model.design, number)
             model.set(fields.pop("phi"))
         stage = stages.layout() if history[-1].stage == "layout" else stages.sharp()
-        stage.state = stage.state.restored(header["state"] | fields)
+        stage.state = states.restored(stage.state, header["state"] | fields)
         news = stages.resume(stage)
         point = stage.evaluate()
         news += changes(history, point.objective, point.values.tolist(), model.names)
@@ -106,4 +109,4 @@ class Position:
         stop = header["stop"] if header["stop"]["converged"] and not news else {}
         output.frames = dict(header["frames"])
         output.table(history)
-        return cls(level, stage, point, model.values.copy(), history, Outcome(None, **stop)), news
+        return cls(level, stage, point, model.values.copy(), history, Progress(None, **stop)), news

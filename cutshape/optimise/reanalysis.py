@@ -11,6 +11,7 @@ from dolfinx import fem, mesh
 from cutshape import limits
 from cutshape.derivatives.functional import Functional
 from cutshape.errors import InputError
+from cutshape.facade import core
 from cutshape.geometry.grid import Grid
 from cutshape.levelset.part import grid_of
 from cutshape.optimise.design import listed_level_sets
@@ -88,7 +89,7 @@ def reanalyse(
 
 
 def _check_dependence(functional: Functional, level_sets: list[fem.Function]) -> None:
-    functional._depending_on(next(filter(functional._reading, level_sets), level_sets[0]))
+    core(functional).depending_on(next(filter(core(functional).reading, level_sets), level_sets[0]))
 
 
 def check_refinements(grid: Grid, refinements: int) -> None:

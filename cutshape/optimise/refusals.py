@@ -8,11 +8,13 @@ import ufl
 
 from cutshape.derivatives.functional import Functional
 from cutshape.errors import InputError
-from cutshape.geometry.measures import Selection, selection_of
+from cutshape.facade import core
+from cutshape.geometry.domains import Selection, selection_of
 from cutshape.geometry.periodic import Periodic
 from cutshape.geometry.weights import Weights
 from cutshape.levelset.cloud import Cloud
 from cutshape.manufacturing import Rule
+from cutshape.optimise.constraint import rows_of
 from cutshape.optimise.kept import Kept
 from cutshape.optimise.model import Model
 from cutshape.optimise.start import loaded
@@ -37,18 +39,20 @@ def check_dependence(model: Model) -> None:
     """
     level_sets = model.design.functions
     for name, functional in zip(["The objective", *model.names], model.functionals, strict=True):
-        integrals = functional._integrals
+        integrals = core(functional).integrals
         for phi in level_sets:
             forgotten = [text for i in integrals for text in i.doubts.forgotten(phi, name)]
             try:
-                if functional._reading(phi) or not any(map(functional._reading, level_sets)):
-                    functional._depending_on(phi)
+                if core(functional).reading(phi) or not any(
+                    map(core(functional).reading, level_sets)
+                ):
+                    core(functional).depending_on(phi)
             except InputError as error:
                 raise InputError(next(iter(forgotten), f"{name} cannot be used. {error}")) from None
             for integral in integrals:
                 integral.doubts.of_problems(phi, name)
     for k, phi in enumerate(level_sets):
-        if not any(functional._reading(phi) for functional in model.functionals):
+        if not any(core(functional).reading(phi) for functional in model.functionals):
             raise InputError(
                 f"Neither the objective nor a constraint depends on level set {k} of the list. "
                 "Pass the very functions that the cuts were made with."
@@ -67,13 +71,13 @@ def out_of_reach(model: Model, kept: Kept, least: float = 0.0) -> str:
     extremes = np.where(kept.solid, -1e-30, 1.0), np.where(kept.void, 1e-30, -1.0)
     for name, constraint in zip(model.names, model.constraints, strict=True):
         functional, ends, volumes = constraint.functional, [], []
-        read = sum(bool(functional._reading(phi)) for phi in model.design.functions)
+        read = sum(bool(core(functional).reading(phi)) for phi in model.design.functions)
         if read > 1 or not _is_volume(functional):
             continue
         try:
             for values in extremes:
                 model.set(values)
-                ends.append(functional._values())
+                ends.append(core(functional).values())
                 volumes.append(model.volume.value())
         finally:
             model.set(start)
@@ -81,11 +85,13 @@ def out_of_reach(model: Model, kept: Kept, least: float = 0.0) -> str:
         first = 0.0 if tagged else np.clip((least - volumes[0]) / (np.ptp(volumes) or 1), 0, 1)
         shares = np.linspace(first, 1, 1001)
         with np.errstate(all="ignore"):
-            reached = functional._combine(ends[0][:, None] + np.outer(ends[1] - ends[0], shares))
+            reached = core(functional).combine(
+                ends[0][:, None] + np.outer(ends[1] - ends[0], shares)
+            )
         steps = np.diff(reached)
         if not np.isfinite(reached).all() or steps.min() < 0 < steps.max():
             continue
-        for sign, bound, equal in constraint._rows():
+        for sign, bound, equal in rows_of(constraint):
             excess = sign * (reached - bound)
             if excess.min() > 0 or (equal and excess.max() < 0):
                 lightest = "the least that holds together" if first else "only the kept solid"
@@ -101,10 +107,10 @@ def least_volume(model: Model, thickness: float) -> float:
     grid, length = model.grid, 2 / 3 * thickness
     reach = np.full(grid.num_vertices, np.linalg.norm(np.ptp(grid.box, axis=0)))
     for problem in model.problems:
-        anchors = [mark.anchors for mark in problem._operator.isolated if mark.inside]
+        anchors = [mark.anchors for mark in problem.operator.isolated if mark.inside]
         if not anchors:
             continue
-        unknowns = problem._unknowns
+        unknowns = problem.unknowns
         load, held = loaded(problem, None), np.any(anchors, axis=0)
         supports = Cloud(grid, grid.points[held], reach)
         for field in (field for field in unknowns.fields if field.nodal):
@@ -115,14 +121,14 @@ def least_volume(model: Model, thickness: float) -> float:
 
 
 def _selections(functional: Functional) -> list[Selection]:
-    terms = (term for integral in functional._integrals for term in integral.form.integrals())
+    terms = (term for integral in core(functional).integrals for term in integral.form.integrals())
     return [selection for term in terms if (selection := selection_of(term))]
 
 
 def _is_volume(functional: Functional) -> bool:
     """Whether it is a function of one constant's integral over one part of a phase."""
-    moving = [integral for integral in functional._integrals if integral.functions]
-    if len(moving) != 1 or functional._problems or len(_selections(functional)) != 2:
+    moving = [integral for integral in core(functional).integrals if integral.functions]
+    if len(moving) != 1 or core(functional).problems or len(_selections(functional)) != 2:
         return False
     form = moving[0].form
     weights = all(type(c) is Weights and not c.rule.interface for c in form.coefficients())

@@ -13,9 +13,9 @@ from cutshape.geometry.grid import Grid
 from cutshape.geometry.pieces import vertex_pieces
 from cutshape.levelset.cloud import Cloud
 from cutshape.optimise.connection import Cracks
-from cutshape.optimise.method import State
 from cutshape.optimise.model import Model
 from cutshape.optimise.sizes import Limits
+from cutshape.optimise.state import State
 from cutshape.parallel import anywhere, largest
 from cutshape.quadrature.rules import Array
 

@@ -9,8 +9,9 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from cutshape.eigen.problem import EigenProblem
+from cutshape.eigen.modal import Modal
 from cutshape.errors import InputError
+from cutshape.facade import core
 from cutshape.geometry.grid import Grid
 from cutshape.geometry.links import joining
 from cutshape.levelset import samples
@@ -88,10 +89,10 @@ class Sizes:
             max((float(rule.size) for rule in rules if isinstance(rule, kind)), default=0.0)
             for kind in (MinThickness, MinGap)
         ]
-        integrals = [integral for f in model.functionals for integral in f._integrals]
+        integrals = [integral for f in model.functionals for integral in core(f).integrals]
         powers = (growth(t.integrand(), i.states) for i in integrals for t in i.form.integrals())
         self.peaks, self.leeway = any(p >= 3 for p in powers), 0.0 if rules else 0.03
-        modal = [p._unknowns.spaces[0] for p in model.problems if isinstance(p, EigenProblem)]
+        modal = [p.unknowns.spaces[0] for p in model.problems if isinstance(p, Modal)]
         self.locks = any(V.value_shape and V.ufl_element().degree == 1 for V in modal)
         usual = _RESOLVED_MODES if self.locks and grid.dim == 2 else _RESOLVED
         self._cells = _RESOLVED_PEAKS if self.peaks else usual

@@ -1,16 +1,23 @@
 """The stages of a run: which come, and how one hands over to the next."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from cutshape.errors import InputError, SolveError
+from cutshape.facade import core
 from cutshape.optimise import handover, refusals, start
+from cutshape.optimise.augmented import AugmentedLagrangian
+from cutshape.optimise.iterate import Iterate, Site
 from cutshape.optimise.layout import Layout
 from cutshape.optimise.method import Method, Outcome
-from cutshape.optimise.model import Model, Point
+from cutshape.optimise.model import Model, Point, Progress
+from cutshape.optimise.mover import Mover
+from cutshape.optimise.null_space import NullSpace
 from cutshape.optimise.sizes import Sizes
-from cutshape.parallel import anywhere
+from cutshape.optimise.state import State, stored
+from cutshape.parallel import anywhere, together
 from cutshape.quadrature.rules import Array
 from cutshape.rewrite.relaxation import NoRelaxation
 
@@ -25,7 +32,8 @@ class Sharp:
 
     def __init__(self, model: Model, sizes: Sizes, method: Method) -> None:
         self.model, self._sizes, self._method = model, sizes, method
-        self.state = method._state()
+        self._name = type(method).__name__
+        self.forget()
 
     def evaluate(self) -> Point:
         """Solve for the current phi."""
@@ -33,15 +41,48 @@ class Sharp:
 
     def forget(self) -> None:
         """The problem has changed, so start the method afresh."""
-        self.state = self._method._state()
+        self.state = self._method.start()
+        if not isinstance(self.state, State):
+            raise InputError(
+                f"{self._name}.start must return a cutshape.State: {self.state!r:.60}."
+            )
 
     def design(self, point: Point) -> Array:
         """The level set of a point."""
         return point.phi
 
-    def advance(self, point: Point) -> Outcome:
-        """Take a step."""
-        return self._method._advance(self.model, self._sizes, point, self.state)
+    def advance(self, point: Point) -> Progress:
+        """Take a step. The model then holds the accepted design, if there is one."""
+        model, method = self.model, self._method
+        site = Site(model, self._sizes, Mover(method, model), point)
+        outcome = method.advance(Iterate(site), self.state)
+        self._check(outcome)
+        iterate, reason, converged = outcome.iterate, outcome.reason, bool(outcome.converged)
+        if iterate is not None and anywhere(model.comm, model.values != core(iterate).point.phi):
+            model.restore(core(iterate).point)  # it is not the last trial
+            model.evaluate()
+        if converged and not isinstance(method, NullSpace | AugmentedLagrangian):
+            converged = (iterate or Iterate(site)).feasible
+            reason += "" if converged else ", but a constraint is not met"
+        accepted = None if iterate is None else core(iterate).point
+        return Progress(accepted, float(outcome.step), reason, converged)
+
+    def _check(self, outcome: Any) -> None:
+        """Refuse an answer that would hang the run, or lose a part of it."""
+        what, comm = f"{self._name}.advance", self.model.comm
+        if not isinstance(outcome, Outcome) or not isinstance(outcome.iterate, Iterate | None):
+            raise InputError(
+                f"{what} must return a cutshape.Outcome of an Iterate or None: {outcome!r:.60}."
+            )
+        if outcome.iterate is not None and core(outcome.iterate).model is not self.model:
+            raise InputError(f"{what} has returned an Iterate of another run or mesh.")
+        if (outcome.iterate is None or outcome.converged) and not outcome.reason:
+            raise InputError(f"{what} must give a reason when it stops or accepts no design.")
+        decision = outcome.iterate is None, not outcome.reason, bool(outcome.converged)
+        if len(set(comm.allgather(decision))) > 1:
+            raise InputError(f"{what} has decided differently on some ranks. Use iterate.dot.")
+        with together(comm, "Checking the state of the method", InputError):
+            stored(self.state, len(self.model.values))
 
 
 type Stage = Layout | Sharp
@@ -52,6 +93,7 @@ class Stages:
 
     def __init__(self, model: Model, sizes: Sizes, method: Method, layout: bool | None) -> None:
         self.model, self.sizes, self.method, self._layout = model, sizes, method, layout
+        self.mover = Mover(method, model)
         self._guesses = [state.x.array.copy() for state in model.states]
         self._asked = kept = model.kept
         if model.shaping.shapers:
@@ -64,7 +106,7 @@ class Stages:
         model, thickness = self.model, self.sizes.asked[0]
         if reason := refusals.out_of_reach(model, self._given):
             raise InputError(f"{reason} Change the target or the kept regions.")
-        if not self.method._keeps_sizes:
+        if not isinstance(self.method, NullSpace):
             return
         depth = np.maximum(_BACKING * model.h * bool(model.problems), thickness - model.h)
         grid, shaping, void = model.grid, model.shaping, self._given.void
@@ -123,7 +165,7 @@ class Stages:
 
     def sharpened(self, layout: Layout, point: Point) -> tuple[Sharp, Point]:
         """The sharp stage, from the contour of a density, or as if there had been no layout."""
-        first = handover.contour(self.model, self.sizes, self.method, layout, point, self._solved)
+        first = handover.contour(self.model, self.sizes, self.mover, layout, point, self._solved)
         return (self.sharp(), first) if first else self._sharp_from(start.opened(self.model))
 
     def continued(self) -> tuple[Sharp, Point]:
@@ -137,10 +179,10 @@ class Stages:
             kept = model.kept
             stage.state.variables = np.where(kept.any, kept.solid, stage.state.variables)
         elif anywhere(model.comm, self._given.broken(values)):
-            self.method._prepare(model)
+            self.mover.prepare()
             return ["The kept regions have changed, and the design now follows them."]
         elif model.shaping.broken(values):
-            self.method._prepare(model)
+            self.mover.prepare()
             return ["The design broke a rule, and now follows it."]
         else:
             if anywhere(model.comm, model.kept.broken(values)):  # saved with no backing
@@ -154,7 +196,7 @@ class Stages:
         """The values of the contour in phi, or NaN if it cannot be solved. This is no step."""
         model, count = self.model, self.model.effort.evaluations
         if model.shaping.broken(model.values):
-            self.method._prepare(model)
+            self.mover.prepare()
         try:
             return self._solved()
         except SolveError:
@@ -171,7 +213,7 @@ class Stages:
     def _sharp_from(self, values: Array) -> tuple[Sharp, Point]:
         model = self.model
         model.set(values)
-        self.method._prepare(model)
+        self.mover.prepare()
         if model.shaping.shapers and not anywhere(model.comm, model.cut_cells().size):
             raise InputError(
                 "Once it obeys the rules, the start has no interface to move. Start from "

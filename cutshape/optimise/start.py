@@ -14,8 +14,8 @@ from cutshape.parallel import anywhere, total
 from cutshape.quadrature.rules import Array
 from cutshape.rewrite.extent import interface_weights
 from cutshape.rewrite.integrands import has_normal
-from cutshape.solve.linear import LinearProblem
-from cutshape.solve.problem import Problem
+from cutshape.solve.equations import Equations
+from cutshape.solve.linear import LinearEquations
 
 type Mask = NDArray[np.bool_]
 
@@ -58,45 +58,45 @@ def opened(model: Model) -> Array:
     return np.where(model.design.spread(np.arange(len(model.design))), _holes(model), receded)
 
 
-def _has_wall(problem: Problem) -> bool:
+def _has_wall(problem: Equations) -> bool:
     """Whether a problem has a condition on the interface, by Nitsche's method."""
-    terms = (term for row in problem._table for form in row for term in form.integrals())
+    terms = (term for row in problem.table for form in row for term in form.integrals())
     return any(interface_weights(term) and has_normal(term) for term in terms)
 
 
-def _ports(model: Model, problem: Problem) -> Mask:
+def _ports(model: Model, problem: Equations) -> Mask:
     """The vertices by which a problem is held or driven. A wall that is at rest is neither."""
-    unknowns = problem._unknowns
+    unknowns = problem.unknowns
     used = unknowns.fixed
     if _has_wall(problem):
-        used = reduce(or_, (unknowns.prescribed() != 0 for _ in problem._loadings()))
+        used = reduce(or_, (unknowns.prescribed() != 0 for _ in problem.loadings()))
     touched = _touched(model, problem, used | loaded(problem, "exterior_facet"))
-    return np.any([touched, *(mark.anchors for mark in problem._operator.isolated)], axis=0)
+    return np.any([touched, *(mark.anchors for mark in problem.operator.isolated)], axis=0)
 
 
 def ends(model: Model) -> list[Mask]:
     """For each problem, the vertices at its anchors and those at its fixed loads. Collective."""
     found = []
     for problem in model.problems:
-        found += [mark.anchors for mark in problem._operator.isolated if mark.inside]
+        found += [mark.anchors for mark in problem.operator.isolated if mark.inside]
         found.append(_touched(model, problem, loaded(problem, None)))
     return found
 
 
-def loaded(problem: Problem, kind: str | None) -> Mask:
+def loaded(problem: Equations, kind: str | None) -> Mask:
     """The unknowns with a load that does not follow the cut."""
-    found = np.zeros_like(problem._unknowns.fixed)
-    for each in problem._loadings():
-        if isinstance(each, LinearProblem):
-            found |= each._unknowns.assemble([unmoved(L, kind) for L in each._loads]) != 0
+    found = np.zeros_like(problem.unknowns.fixed)
+    for each in problem.loadings():
+        if isinstance(each, LinearEquations):
+            found |= each.unknowns.assemble([unmoved(L, kind) for L in each.loads]) != 0
     return found
 
 
-def _touched(model: Model, problem: Problem, used: Mask) -> Mask:
+def _touched(model: Model, problem: Equations, used: Mask) -> Mask:
     """The vertices of the cells that hold some unknowns."""
     grid = model.design.base
     cells = np.zeros(len(grid.cells), dtype=bool)
-    for field in problem._unknowns.fields:
+    for field in problem.unknowns.fields:
         cells |= used[field.positions].any(axis=1)[field.space.dofmap.list].any(axis=1)
     return grid.summed(grid.cells[cells]) > 0
 

@@ -7,6 +7,7 @@ import numpy as np
 from cutshape.derivatives.formula import Branch
 from cutshape.derivatives.functional import Functional
 from cutshape.eigen import clusters
+from cutshape.facade import core
 from cutshape.optimise.design import Design
 from cutshape.quadrature.rules import Array
 
@@ -19,7 +20,7 @@ class Terms:
 
     Args:
         functional: What to split.
-        bounds: As `Constraint._rows` gives them.
+        bounds: As `rows_of` gives them.
 
     Attributes:
         rows: Likewise, for each row. Those that only keep the branches in order have sign 0.
@@ -34,7 +35,7 @@ class Terms:
                 self._branches.append(({}, sign))
                 self.rows.append((sign, bound, True))
             for side in (1, -1) if equal else (sign,):
-                branches = clusters.with_rivals(functional, functional._formula.branches(side))
+                branches = clusters.with_rivals(functional, core(functional).formula.branches(side))
                 if not equal or len(branches) > 1:
                     self._branches += [(branch, side) for branch in branches]
                     self.rows += [(0 if equal else sign, bound, False)] * len(branches)
@@ -44,7 +45,7 @@ class Terms:
 
     def evaluate(self) -> tuple[float, Array]:
         """The value of the functional, and the excess of each row."""
-        value, branches = self._functional._branch_values(self._branches)
+        value, branches = core(self._functional).branch_values(self._branches)
         branches += clusters.value_shifts(self._functional, self._branches)
         return value, branches - self._offsets - self._ordering * value
 
@@ -53,7 +54,7 @@ class Terms:
         gradients = design.joined(
             [
                 clusters.gradients(self._functional, self._branches, phi)
-                if self._functional._reading(phi)
+                if core(self._functional).reading(phi)
                 else np.zeros((len(self._branches), len(phi.x.array)))
                 for phi in design.functions
             ]

@@ -4,10 +4,10 @@ import warnings
 
 import numpy as np
 
-from cutshape.optimise.connection import Cracks, drop_islands, pockets, undo_cracks
+from cutshape.optimise.connection import Cracks, drop_isolated, pockets, undo_cracks
 from cutshape.optimise.direction import Direction, Plan
-from cutshape.optimise.method import Method
 from cutshape.optimise.model import Model, Point
+from cutshape.optimise.mover import Mover
 from cutshape.optimise.removal import Removal
 from cutshape.parallel import largest, total
 from cutshape.quadrature.rules import Array
@@ -31,19 +31,19 @@ class Trial:
     expected: Array
     undone = False
 
-    def __init__(self, method: Method, model: Model, start: Point, direction: Direction) -> None:
-        self._method, self._model, self._start, self._direction = method, model, start, direction
+    def __init__(self, mover: Mover, model: Model, start: Point, direction: Direction) -> None:
+        self._mover, self._model, self._start, self._direction = mover, model, start, direction
 
     def make(self, plan: Plan, removal: Removal | None) -> None:
         """Move, reinitialise, undo what that did to the constraints, and solve."""
-        model, method, values = self._model, self._method, self._model.values
+        model, mover, values = self._model, self._mover, self._model.values
         self._plan, start = plan, self._start.phi
         self._cracks = Cracks(model.grid, start)
         self._floor, self._ceiling = start - plan.high, start - plan.low
-        method._move(model, start, plan.shift)
+        mover.move(start, plan.shift)
         self._clamp()
         moved = values.copy()
-        method._reinitialise(model)
+        mover.reinitialise()
         drift = min(plan.step / FULL_STEP, 1) * (values - moved)
         # The bounds are on the interface, so they follow the part of the drift that leaves it be.
         cut = model.cut_cells()
@@ -84,10 +84,10 @@ class Trial:
         model.shaping.follow(values, whole)
         model.kept.clamp(values)
         undo_cracks(model.grid, values, whole)
-        drop_islands(model)
+        drop_isolated(model)
         self._jumped, rough = values != whole, values.copy()
         stays = (model.grid.summed(model.cut_cells()) > 0) & ~self._jumped
-        self._method._reinitialise(model)
+        self._mover.reinitialise()
         values[stays] = rough[stays]
         self._floor[~stays], self._ceiling[~stays] = -np.inf, np.inf
         self._cracks = Cracks(model.grid, values)

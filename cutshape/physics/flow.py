@@ -3,10 +3,11 @@
 import ufl
 from numpy.typing import ArrayLike
 
-from cutshape.geometry.cut import Phase
+from cutshape.facade import core
+from cutshape.geometry.cut import Phase, walls_of
 from cutshape.geometry.regions import Regions
 from cutshape.physics import penalties
-from cutshape.physics._operands import (
+from cutshape.physics.operands import (
     Expr,
     Scalar,
     check_fields,
@@ -61,7 +62,7 @@ def stokes(
     viscous, coupling = degree(u, v, viscosity), max(degree(p, v), degree(q, u))
     form = bulk * phase.dx(degree=max(viscous - 2, coupling - 1, 0))
     form += penalties.nitsche(u, v, phase, 0, viscosity, penalty=nitsche)[0]
-    for wall, n in phase._walls():
+    for wall, n in walls_of(phase):
         form += (p * ufl.dot(n, v) + q * ufl.dot(n, u)) * wall(degree=max(viscous, coupling))
     form += penalties.ghost_penalty(u, v, phase, ghost * viscosity)
     stable = continuous(q) and degree(q) < degree(v)
@@ -69,7 +70,7 @@ def stokes(
     form += penalties.jumps(p, q, facets, -pressure / viscosity, length=1)
     if anchors is not None:
         dx = phase.dx(degree=degree(p, q, viscosity))
-        form += -phase._marked(anchors, None, "level") / viscosity * p * q * dx
+        form += -core(phase).marked(anchors, None, "level") / viscosity * p * q * dx
     return form
 
 
@@ -97,7 +98,7 @@ def fluid_traction(
     check_fields((), p=p)
     check_scalars(strict=True, viscosity=viscosity)
     form, order = ufl.Form([]), max(degree(u, viscosity) - 1, degree(p)) + degree(s)
-    for wall, n in solid._walls():
+    for wall, n in walls_of(solid):
         work = ufl.dot(2 * viscosity * ufl.dot(ufl.sym(ufl.grad(u)), n) - p * n, s)
         if anchors is not None:
             work = (1 - solid.isolated(anchors)) * work

@@ -10,7 +10,7 @@ from ufl.domain import extract_domains
 from cutshape.errors import InputError
 from cutshape.geometry.regions import Region, Regions, one_region
 from cutshape.geometry.spread import Size, measures_of
-from cutshape.physics._operands import Expr, check_fields
+from cutshape.physics.operands import Expr, check_fields
 
 
 def force(v: Expr, region: Regions, total: Any) -> ufl.Form:

@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike
 from ufl.algorithms.analysis import has_type
 
 from cutshape.errors import InputError
-from cutshape.geometry.cut import Phase
+from cutshape.facade import core
+from cutshape.geometry.cut import Phase, walls_of
 from cutshape.geometry.measures import Measure
 from cutshape.geometry.pieces import FAINT
 from cutshape.geometry.regions import Regions
-from cutshape.physics._operands import (
+from cutshape.physics.operands import (
     Expr,
     Scalar,
     check_fields,
@@ -99,11 +100,11 @@ def isolated_penalty(
     check_scalars(coefficient=coefficient)
     if is_zero(coefficient):
         return ufl.Form([])
-    loose = phase._marked(anchors, None, "spring" if continuous(u) else "rigid")
+    psi = core(phase).marked(anchors, None, "spring" if continuous(u) else "rigid")
     weight, order = coefficient / extent(phase) ** 2, degree(u, v, coefficient)
-    form = weight * loose * ufl.inner(u, v) * phase.dx(degree=order)
+    form = weight * psi * ufl.inner(u, v) * phase.dx(degree=order)
     if u.ufl_shape and order > 1:
-        attached = loose * (1 - loose) / FAINT * ufl.CellDiameter(phase._source.mesh) ** 2
+        attached = psi * (1 - psi) / FAINT * ufl.CellDiameter(core(phase).source.mesh) ** 2
         form += weight * attached * ufl.inner(ufl.grad(u), ufl.grad(v)) * phase.dx(degree=order - 2)
     return form
 
@@ -148,8 +149,8 @@ def nitsche(
     def traction(w: Expr, normal: Expr) -> Expr:
         return ufl.dot(coefficient * ufl.grad(w) if flux is None else flux(w), normal)
 
-    a, load, h = ufl.Form([]), ufl.Form([]), ufl.CellDiameter(phase._source.mesh)
-    for wall, n in phase._walls():
+    a, load, h = ufl.Form([]), ufl.Form([]), ufl.CellDiameter(core(phase).source.mesh)
+    for wall, n in walls_of(phase):
         test = penalty * coefficient / h * v - traction(v, n)
         measure = wall(degree=degree(u, v, coefficient)) if flux is None else wall
         a += (ufl.inner(u, test) - ufl.inner(traction(u, n), v)) * measure

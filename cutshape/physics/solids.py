@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from cutshape.errors import InputError
 from cutshape.geometry.cut import Phase
 from cutshape.geometry.regions import Regions
-from cutshape.physics._operands import (
+from cutshape.physics.operands import (
     Expr,
     Scalar,
     check_fields,
@@ -18,8 +18,8 @@ from cutshape.physics._operands import (
     degree,
     extent,
 )
-from cutshape.physics._sheet import is_marked, marked
 from cutshape.physics.penalties import ghost_penalty, isolated_penalty, jumps
+from cutshape.physics.sheet import is_marked, marked
 
 _SHEET = "Plane stress is for a thin sheet in 2D, and this field is 3D. Leave out plane_stress."
 

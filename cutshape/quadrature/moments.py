@@ -59,14 +59,14 @@ class Moments:
 
 
 def volume_rates(
-    degree: int, values: NDArray[np.float64], order: NDArray[Any], kept: NDArray[Any]
+    degree: int, values: NDArray[np.float64], order: NDArray[Any], inner: NDArray[Any]
 ) -> NDArray[np.float64]:
     """The derivatives of volume weights by the transport theorem, shape (cells, nodes, dim + 1).
 
     The arguments are those of `Clipped`, and the derivatives are with respect to its values.
     """
     dim = values.shape[1] - 1
-    corners, sizes = clip(values.T, kept, interface=True)
+    corners, sizes = clip(values.T, inner, interface=True)
     points, weights = gauss_rule(dim - 1, degree + 1) if dim > 1 else (np.ones((1, 1)), np.ones(1))
     hats = np.einsum("qk,pkvc->cpqv", points, corners)
     at = np.take_along_axis(hats, np.argsort(order)[:, None, None, 1:], axis=3)

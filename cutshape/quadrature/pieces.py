@@ -35,20 +35,20 @@ class PieceRule(Rule):
         A Gauss rule's error depends on the split, so an order by value would put a jump wherever
         two values are equal. They keep the cell's order instead. Only those that all but lie on
         the interface move: the crossing between two of them races, and if they come first on the
-        kept side and last on the other, it is a corner of thin pieces alone.
+        inner side and last on the other, it is a corner of thin pieces alone.
         """
         sizes = np.maximum(np.abs(cells.values), _LEAST)
         tier = np.floor(np.log(sizes.max(axis=1, keepdims=True) / sizes) / _TIER)
-        off = np.arange(self.dim + 1) >= cells.kept[:, None]
+        off = np.arange(self.dim + 1) >= cells.inner[:, None]
         new = np.lexsort((cells.order, np.where(self.interface & ~off, tier, -tier), off))
         values, order = (np.take_along_axis(a, new, axis=1) for a in (sizes, cells.order))
-        return Clipped(np.where(off, values, -values), order, cells.kept, cells.factor)
+        return Clipped(np.where(off, values, -values), order, cells.inner, cells.factor)
 
-    def _weights(self, values: jax.Array, order: jax.Array, kept: jax.Array) -> jax.Array:
-        corners, sizes = clip(values, kept, self.interface)
+    def _weights(self, values: jax.Array, order: jax.Array, inner: jax.Array) -> jax.Array:
+        corners, sizes = clip(values, inner, self.interface)
         used = corners[:, :1].sum(axis=2, keepdims=True) > 0.5
         corners = by_vertex(jnp.where(used, corners, corners[:1]), order).transpose(1, 2, 0, 3)
-        table = jnp.concatenate([corners.reshape(self.pieces, -1, len(kept)), sizes[:, None]], 1)
+        table = jnp.concatenate([corners.reshape(self.pieces, -1, len(inner)), sizes[:, None]], 1)
         return table.reshape(self.size, -1)
 
 

@@ -26,10 +26,10 @@ class Clipped:
     """Cut simplices, as the kernel wants them. Each array has one row per cell."""
 
     values: Array
-    """Vertex values times ``factor``, the kept ones first, the largest magnitude near 1."""
+    """Vertex values times ``factor``, the inner ones first, the largest magnitude near 1."""
     order: NDArray[np.intp]
     """The vertex that each sorted value belongs to."""
-    kept: NDArray[np.int32]
+    inner: NDArray[np.int32]
     """How many vertices lie in the phase."""
     factor: Array
     """A power of two, negative for the outside phase."""
@@ -40,18 +40,18 @@ class Clipped:
         columns = np.ascontiguousarray(values.T)
         exponent = np.frexp(np.abs(columns).max(axis=0))[1]
         factor = np.ldexp(1.0 if inside else -1.0, -np.clip(exponent, -1022, 1022))
-        kept = ((columns < 0) == inside).sum(axis=0, dtype=np.int32)
+        inner = ((columns < 0) == inside).sum(axis=0, dtype=np.int32)
         order = np.argsort(values if inside else -values, axis=1)
         ordered = np.take_along_axis(values, order, axis=1)
         # XLA reads subnormal numbers as zero, and an edge from zero to zero has no crossing.
         least = np.sign(ordered) * (1e-300 if inside else -1e-300)
-        return cls(ordered * factor[:, None] + least, order, kept, factor)
+        return cls(ordered * factor[:, None] + least, order, inner, factor)
 
     def __len__(self) -> int:
-        return len(self.kept)
+        return len(self.inner)
 
     def __getitem__(self, rows: Any) -> "Clipped":
-        return Clipped(self.values[rows], self.order[rows], self.kept[rows], self.factor[rows])
+        return Clipped(self.values[rows], self.order[rows], self.inner[rows], self.factor[rows])
 
     def sort(self, direction: Array) -> Array:
         """A change of the vertex values, as a change of ``values``."""
@@ -111,24 +111,24 @@ class Rule:
         """The cells whose derivatives are not left to JAX, and those derivatives."""
         yield from ()
 
-    def _weights(self, values: jax.Array, order: jax.Array, kept: jax.Array) -> jax.Array:
+    def _weights(self, values: jax.Array, order: jax.Array, inner: jax.Array) -> jax.Array:
         raise NotImplementedError
 
-    def _push(self, values: jax.Array, order: jax.Array, kept: jax.Array, along: jax.Array) -> Any:
-        return jax.jvp(lambda v: self._weights(v, order, kept), (values,), (along,))[1]
+    def _push(self, values: jax.Array, order: jax.Array, inner: jax.Array, along: jax.Array) -> Any:
+        return jax.jvp(lambda v: self._weights(v, order, inner), (values,), (along,))[1]
 
-    def _pull(self, values: jax.Array, order: jax.Array, kept: jax.Array, back: jax.Array) -> Any:
-        return jax.vjp(lambda v: self._weights(v, order, kept), values)[1](back)[0]
+    def _pull(self, values: jax.Array, order: jax.Array, inner: jax.Array, back: jax.Array) -> Any:
+        return jax.vjp(lambda v: self._weights(v, order, inner), values)[1](back)[0]
 
     def _curvature(
         self,
         values: jax.Array,
         order: jax.Array,
-        kept: jax.Array,
+        inner: jax.Array,
         back: jax.Array,
         along: jax.Array,
     ) -> Any:
-        return jax.jvp(lambda v: self._pull(v, order, kept, back), (values,), (along,))[1]
+        return jax.jvp(lambda v: self._pull(v, order, inner, back), (values,), (along,))[1]
 
     def _run(self, kernel: Callable[..., Any], width: int, cells: Clipped, *more: Array) -> Array:
         """Apply a kernel in chunks of one size, so that it is compiled once."""
@@ -137,7 +137,7 @@ class Rule:
         compiled = self._compiled[kernel.__name__]
         chunk = self._reverse_chunk if kernel in (self._pull, self._curvature) else self._chunk
         result = np.empty((len(cells), width))
-        inputs: tuple[NDArray[Any], ...] = (cells.values, cells.order, cells.kept, *more)
+        inputs: tuple[NDArray[Any], ...] = (cells.values, cells.order, cells.inner, *more)
         with double_precision():
             for start in range(0, len(cells), chunk):
                 stop = min(start + chunk, len(cells))
@@ -173,15 +173,15 @@ class FittedRule(Rule):
         """
         if self.interface:
             return
-        ends = np.take_along_axis(cells.values, cells.kept[:, None] - np.array([0, 1]), axis=1)
+        ends = np.take_along_axis(cells.values, cells.inner[:, None] - np.array([0, 1]), axis=1)
         found = np.flatnonzero(np.minimum(ends[:, 0] - ends[:, 1], cells.values[:, -1]) < _GRAZING)
         for start in range(0, len(found), self._chunk):
             rows = found[start : start + self._chunk]
             some = cells[rows]
-            yield rows, volume_rates(self.degree, some.values, some.order, some.kept)
+            yield rows, volume_rates(self.degree, some.values, some.order, some.inner)
 
-    def _weights(self, values: jax.Array, order: jax.Array, kept: jax.Array) -> jax.Array:
-        corners, sizes = clip(values, kept, self.interface)
+    def _weights(self, values: jax.Array, order: jax.Array, inner: jax.Array) -> jax.Array:
+        corners, sizes = clip(values, inner, self.interface)
         if self.degree == 0:
             return sizes.sum(axis=0, keepdims=True) * self._point_weights.sum()
         corners = by_vertex(corners, order)

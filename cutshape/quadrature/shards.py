@@ -104,12 +104,12 @@ class Shards:
     def _clip(self, found: Array, inside: bool, interface: bool) -> Rows:
         """Replace the pieces by their parts in a phase, and return the piece of each part."""
         width = found.shape[1]
-        rule, kept = piece_rule(width - 1, interface), ((found < 0) == inside).sum(axis=1)
-        whole = np.flatnonzero((kept == width) & (not interface))
-        cut = np.flatnonzero((kept > 0) & (kept < width))
+        rule, inner = piece_rule(width - 1, interface), ((found < 0) == inside).sum(axis=1)
+        whole = np.flatnonzero((inner == width) & (not interface))
+        cut = np.flatnonzero((inner > 0) & (inner < width))
         clipped = Clipped.of(found[cut], inside)
         counts = np.array([len(staircases(width - 1, k, interface)) for k in range(width)])
-        used = np.arange(rule.pieces) < counts[kept[cut], None]
+        used = np.arange(rule.pieces) < counts[inner[cut], None]
         table = rule.weights(clipped).reshape(*used.shape, rule.size // rule.pieces)[used]
         parts, shares = table[:, :-1].reshape(-1, rule.corners, width), table[:, -1]
         before = (self.parents, self.corners, self.sizes)

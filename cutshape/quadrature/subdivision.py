@@ -1,6 +1,6 @@
 """How a plane splits a simplex into smaller simplices.
 
-With k vertices a_i kept and m vertices b_j cut off, the kept part is a product of two
+With k vertices a_i inside and m vertices b_j cut off, the inner part is a product of two
 simplices whose corners form a grid: row i holds a_i, then the crossings on the edges
 a_i b_0, a_i b_1, ... Each monotone path through the grid is one sub-simplex (the staircase
 triangulation). Without its first column, the grid triangulates the interface.
@@ -17,25 +17,25 @@ type Corner = tuple[int, int]
 
 
 @cache
-def staircases(dim: int, kept: int, interface: bool) -> tuple[tuple[Corner, ...], ...]:
-    """The sub-simplices of a simplex whose first ``kept`` vertices are kept.
+def staircases(dim: int, inner: int, interface: bool) -> tuple[tuple[Corner, ...], ...]:
+    """The sub-simplices of a simplex whose first ``inner`` vertices lie in the phase.
 
-    A corner (i, j) is the crossing on the edge from kept vertex i to vertex j, and (i, i) is
+    A corner (i, j) is the crossing on the edge from inner vertex i to vertex j, and (i, i) is
     vertex i itself. The vertices that are cut off are visited from the last one down.
     """
-    columns: list[int | None] = [*([] if interface else [None]), *range(dim, kept - 1, -1)]
-    if kept == 0 or not columns:
+    columns: list[int | None] = [*([] if interface else [None]), *range(dim, inner - 1, -1)]
+    if inner == 0 or not columns:
         return ()
-    steps = kept + len(columns) - 2
+    steps = inner + len(columns) - 2
     paths = []
-    for down in combinations(range(steps), kept - 1):
+    for down in combinations(range(steps), inner - 1):
         rows = [sum(step < n for step in down) for n in range(steps + 1)]
         paths.append(tuple((i, columns[n - i] or i) for n, i in enumerate(rows)))
     return tuple(paths)
 
 
 def subdivide(
-    kept: NDArray[np.bool_], interface: bool = False
+    inner: NDArray[np.bool_], interface: bool = False
 ) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
     """Split many simplices at once.
 
@@ -43,15 +43,15 @@ def subdivide(
     Sub-simplices have no particular orientation.
 
     Args:
-        kept: Which vertices are kept, shape (simplices, dim + 1).
-        interface: Triangulate the interface instead of the kept part.
+        inner: Which vertices lie in the phase, shape (simplices, dim + 1).
+        interface: Triangulate the interface instead of the inner part.
 
     Returns:
         The parent of each sub-simplex, shape (n,), and its corners, shape (n, corners, 2),
         as pairs of the parent's vertex positions in the sense of `staircases`.
     """
-    dim = kept.shape[1] - 1
-    patterns = sum(column * np.uint8(1 << v) for v, column in enumerate(kept.T))
+    dim = inner.shape[1] - 1
+    patterns = sum(column * np.uint8(1 << v) for v, column in enumerate(inner.T))
     count = np.bitwise_count(patterns)
     every = np.arange(2 << dim)[:, None] >> np.arange(dim + 1) & 1
     orders = np.argsort(1 - every, axis=1, kind="stable")

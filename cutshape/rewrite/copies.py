@@ -18,26 +18,26 @@ class Copy:
     sources: list[Setting]
     target: Setting
     fill: Callable[[], None]
-    _seen: list[Array] = field(default_factory=list)
+    seen: list[Array] = field(default_factory=list)
 
     def differs(self) -> bool:
         """Whether the sources have changed on this rank since `follow`."""
         arrays = (source.array for source in self.sources)
-        return not self._seen or not all(map(np.array_equal, arrays, self._seen))
+        return not self.seen or not all(map(np.array_equal, arrays, self.seen))
 
     def follow(self) -> None:
         """Make it again. Collective."""
         self.fill()
-        self._seen = [source.array.copy() for source in self.sources]
+        self.seen = [source.array.copy() for source in self.sources]
 
 
 def dictate(run: Run, twin: Run, copies: Sequence[Copy]) -> None:
     """Give a run on the finer mesh the record of its original. Collective."""
-    comm, schedule = run._unknowns.comm, run._schedule
+    comm, schedule = run.unknowns.comm, run.schedule
     moving = [copy for copy in copies if any(map(schedule.sets, copy.sources))]
     for copy in moving:
-        copy._seen = []
-    twin._schedule.watch(copy.target for copy in moving)
+        copy.seen = []
+    twin.schedule.watch(copy.target for copy in moving)
 
     def before_step(k: int) -> None:
         schedule.replay(k)
@@ -45,6 +45,6 @@ def dictate(run: Run, twin: Run, copies: Sequence[Copy]) -> None:
             if anywhere(comm, copy.differs()):
                 copy.follow()
 
-    with schedule.rewound(), twin._schedule.rewound():
-        twin._schedule.dictate(before_step)
-    twin._schedule.replay(run._steps - 1)  # as the original has left its own
+    with schedule.rewound(), twin.schedule.rewound():
+        twin.schedule.dictate(before_step)
+    twin.schedule.replay(run.steps - 1)  # as the original has left its own

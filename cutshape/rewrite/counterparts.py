@@ -8,6 +8,7 @@ from ufl.algorithms import extract_type
 
 from cutshape.derivatives.functional import Functional
 from cutshape.errors import InputError
+from cutshape.facade import core
 from cutshape.geometry.cut import Cut, Phase
 from cutshape.geometry.fields import CutField
 from cutshape.geometry.regions import Region, regions_in
@@ -20,7 +21,7 @@ def counterpart(refinement: Refinement, item: Any) -> Any:
     if isinstance(item, Functional):
         return refinement.functionals([item])[0]
     if isinstance(item, Cut):
-        return refinement.cut(item)
+        return refinement.cut(core(item))
     if isinstance(item, Phase):
         return refinement.phase(item)
     if isinstance(item, Region):

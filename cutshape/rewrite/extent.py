@@ -2,8 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import reduce
-from operator import and_
 from typing import Any
 
 import ufl
@@ -11,9 +9,10 @@ from dolfinx import fem
 from dolfinx.mesh import MeshTags
 from ufl.algorithms import extract_coefficients
 
-from cutshape.geometry.cut import Cut, Phase
-from cutshape.geometry.measures import selection_of, sides_of
+from cutshape.geometry.cut import Cut, Phase, cut_of, phase_of
+from cutshape.geometry.domains import selection_of, sides_of
 from cutshape.geometry.source import Side
+from cutshape.geometry.subdomain import Subdomain
 from cutshape.geometry.weights import Weights
 
 type Integral = ufl.classes.Integral
@@ -68,7 +67,7 @@ def extent_of(term: Integral, numbers: Numbers) -> Extent | None:
         return None
     every, cuts = sides_of(term), [weights.cut for weights in interface_weights(term)]
     sides = {numbers[cut.phi]: inside for cut, inside in every if cut.phi in numbers}
-    wall = next((cut for cut in cuts if cut.phi not in numbers), None)
+    wall = next((cut_of(cut) for cut in cuts if cut.phi not in numbers), None)
     if not sides and (wall is not None or not cuts):
         return None
     return Extent(
@@ -78,8 +77,8 @@ def extent_of(term: Integral, numbers: Numbers) -> Extent | None:
 
 def rest_of(sides: tuple[Side, ...], numbers: Numbers) -> Phase | None:
     """The common part of the sides whose level sets are not numbered, if there are any."""
-    phases = [cut._phase(inside) for cut, inside in sides if cut.phi not in numbers]
-    return reduce(and_, phases) if phases else None
+    rest = [side for side in sides if side[0].phi not in numbers]
+    return phase_of(Subdomain.common(rest)) if rest else None
 
 
 def interface_weights(term: Integral) -> list[Weights]:

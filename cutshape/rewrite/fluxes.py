@@ -11,15 +11,15 @@ from collections.abc import Sequence
 import ufl
 from dolfinx import fem
 
-from cutshape.geometry.measures import selection_of
-from cutshape.solve.problem import Problem
+from cutshape.geometry.domains import selection_of
+from cutshape.solve.equations import Equations
 
 type Expr = ufl.core.expr.Expr
 
 
-def has_fluxes(problem: Problem) -> bool:
+def has_fluxes(problem: Equations) -> bool:
     """Whether it has a term on ``phase.dS``."""
-    terms = (term for row in problem._residual for term in row.integrals_by_type("interior_facet"))
+    terms = (term for row in problem.residual for term in row.integrals_by_type("interior_facet"))
     return any(found.role == "whole" for term in terms if (found := selection_of(term)))
 
 

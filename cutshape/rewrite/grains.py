@@ -1,9 +1,9 @@
 """The relaxed problem of a periodic cell, whose load is a prestrain.
 
 A homogenised stiffness may be written as an energy, as a mean stress, or as the solid's own
-stiffness less the work of the prestrain. A loose grain adds nothing to the first two, and to each
-part of the third it adds in proportion to its volume. So that share of an integral is weighted as
-a mass and the rest as a stiffness, and then all the ways give one relaxed problem.
+stiffness less the work of the prestrain. An isolated grain adds nothing to the first two, and to
+each part of the third it adds in proportion to its volume. So that share of an integral is weighted
+as a mass and the rest as a stiffness, and then all the ways give one relaxed problem.
 """
 
 from collections.abc import Hashable, Sequence
@@ -22,9 +22,9 @@ from cutshape.quadrature.rules import Array
 from cutshape.rewrite.extent import Extent, extent_of
 from cutshape.rewrite.integrands import growth, spread, strains
 from cutshape.rewrite.relaxation import Integral, Relaxation
-from cutshape.solve.linear import LinearProblem
-from cutshape.solve.nonlinear import NonlinearProblem
-from cutshape.solve.problem import Problem
+from cutshape.solve.equations import Equations
+from cutshape.solve.linear import LinearEquations
+from cutshape.solve.nonlinear import NonlinearEquations
 from cutshape.solve.unknowns import Unknowns
 
 _STEPS = 8
@@ -38,8 +38,12 @@ class CellRelaxation(Relaxation):
         super().__init__(level_sets)
         self._grains: dict[Hashable, dict[fem.Function, fem.Function]] = {}
 
-    def equation(self, form: ufl.Form, problem: Problem) -> ufl.Form:
-        if _is_cell(problem) and isinstance(problem, LinearProblem) and len(form.arguments()) == 1:
+    def equation(self, form: ufl.Form, problem: Equations) -> ufl.Form:
+        if (
+            _is_cell(problem)
+            and isinstance(problem, LinearEquations)
+            and len(form.arguments()) == 1
+        ):
             terms = form.integrals()
             form = ufl.Form(
                 [self._alike(t, problem) if strains(t.integrand()) else t for t in terms]
@@ -62,11 +66,11 @@ class CellRelaxation(Relaxation):
         stiffness, mass = (self._weight(law, term, stiffer) for law in ("stiffness", "mass"))
         return spread(term, selection, 1, stiffness * (integrand - grain) + mass * grain)
 
-    def _alike(self, term: Integral, problem: Problem) -> Integral:
+    def _alike(self, term: Integral, problem: Equations) -> Integral:
         """A term with the quadrature of the matrix, so that both see the same density."""
         if term.integral_type() != "cell" or extent_of(term, self._numbers) is None:
             return term
-        fluxes = [flux for row in problem._table for form in row for flux, _ in self._fluxes(form)]
+        fluxes = [flux for row in problem.table for form in row for flux, _ in self._fluxes(form)]
         degrees = [flux.metadata().get("quadrature_degree", 0) for flux in fluxes]
         return term.reconstruct(metadata={"quadrature_degree": max(degrees)}) if degrees else term
 
@@ -74,27 +78,27 @@ class CellRelaxation(Relaxation):
         terms = self._terms(ufl.Form(form.integrals_by_type("cell")))
         return [(term, ours) for term, ours in terms if ours and strains(term.integrand())]
 
-    def _grain(self, problem: Problem, term: Integral) -> dict[fem.Function, fem.Function]:
-        """The state of a loose grain of a term's phase, or else of a blend of the phases."""
+    def _grain(self, problem: Equations, term: Integral) -> dict[fem.Function, fem.Function]:
+        """The state of an isolated grain of a term's phase, or else of a blend of the phases."""
         sides = self._sides(term)
         key = (problem, frozenset(sides.items()))
         if key not in self._grains:
-            rows = [*map(self._fluxes, problem._residual)]
+            rows = [*map(self._fluxes, problem.residual)]
             own = [[pair for pair in row if self._sides(pair[0]) == sides] for row in rows]
             rows = own if any(own) else rows
             forms = [joined(spread(t, ours, 1, t.integrand()) for t, ours in row) for row in rows]
-            self._grains[key] = _loose(problem._unknowns, forms)
+            self._grains[key] = _loose(problem.unknowns, forms)
         return self._grains[key]
 
 
-def _is_cell(problem: Problem) -> bool:
-    steady = isinstance(problem, LinearProblem | NonlinearProblem)
-    return steady and problem._unknowns.periodic is not None
+def _is_cell(problem: Equations) -> bool:
+    steady = isinstance(problem, LinearEquations | NonlinearEquations)
+    return steady and problem.unknowns.periodic is not None
 
 
-def _strained(integrand: ufl.core.expr.Expr, problem: Problem) -> bool:
+def _strained(integrand: ufl.core.expr.Expr, problem: Equations) -> bool:
     """Whether an integrand reads the gradient of a problem's solution."""
-    states = problem._unknowns.functions
+    states = problem.unknowns.functions
     return any(
         isinstance(node, ufl.classes.Grad) and any(node.ufl_operands[0] is f for f in states)
         for node in unique_post_traversal(expand_derivatives(integrand))

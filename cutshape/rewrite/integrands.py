@@ -8,6 +8,8 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.algorithms.analysis import has_type
 from ufl.corealg.traversal import unique_post_traversal
 
+from cutshape.facade import core
+from cutshape.geometry.fields import slope_of
 from cutshape.rewrite.extent import Extent, Integral, interface_weights
 from cutshape.solve.origins import frozen_copy
 
@@ -17,7 +19,7 @@ type Expr = ufl.core.expr.Expr
 def has_normal(term: Integral) -> bool:
     """Whether an integral over an interface reads its level set other than for its area."""
     cut = interface_weights(term)[0].cut
-    return cut.phi in extract_coefficients(ufl.replace(term.integrand(), {cut._slope: 1}))
+    return cut.phi in extract_coefficients(ufl.replace(term.integrand(), {slope_of(cut): 1}))
 
 
 def spread(term: Integral, extent: Extent, weight: Any, integrand: Expr) -> ufl.Form:
@@ -27,7 +29,7 @@ def spread(term: Integral, extent: Extent, weight: Any, integrand: Expr) -> ufl.
         weight = ufl.avg(weight)
     if extent.wall is not None:  # the new measure brings its own weights
         neutral = {weights: weights.neutral for weights in interface_weights(term)}
-        integrand = ufl.replace(integrand, neutral) / extent.wall._slope
+        integrand = ufl.replace(integrand, neutral) / slope_of(core(extent.wall))
     return weight * integrand * extent.measure(term)
 
 

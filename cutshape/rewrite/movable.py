@@ -7,13 +7,14 @@ from dolfinx import fem, mesh
 
 from cutshape.derivatives.functional import Functional
 from cutshape.errors import InputError
-from cutshape.geometry.measures import Domains
+from cutshape.facade import core
+from cutshape.geometry.domains import Domains
 from cutshape.solve.inputs import functions_of
 
 
 def check(functionals: Sequence[Functional], coarse: mesh.Mesh) -> None:
     """Refuse at once what a `Refinement` would refuse."""
-    forms = [form for f in functionals for integral in f._integrals for form in integral.forms]
+    forms = [form for f in functionals for integral in core(f).integrals for form in integral.forms]
     for function in functions_of(forms):
         check_space(function.function_space, coarse)
         check_function(function)

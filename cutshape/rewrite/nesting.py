@@ -8,7 +8,9 @@ from dolfinx import fem, la, mesh
 from numpy.typing import NDArray
 
 from cutshape.assembly.assemble import new_vector
-from cutshape.geometry.grid import Grid, accumulate
+from cutshape.caches import beside
+from cutshape.geometry.grid import Grid, GridSpace, accumulate
+from cutshape.geometry.periodic import Periodic
 from cutshape.io.tags import memberships, tags_of
 from cutshape.parallel import Fetch, anywhere
 from cutshape.quadrature.rules import Array
@@ -40,10 +42,10 @@ class Nesting:
         self.coarse, self.split, comm = coarse, split, coarse.comm
         coarse.mesh.topology.create_entities(1)
         coarse.mesh.topology.create_connectivity(coarse.dim - 1, coarse.dim)
-        sheared = split is not None or (coarse.dim == 3 and hasattr(coarse.mesh, "_cutshape_cell"))
+        sheared = split is not None or (coarse.dim == 3 and Periodic in beside(coarse.mesh))
         refined, parents = _refined(coarse, split, sheared)
         refined.topology.create_connectivity(coarse.dim - 1, coarse.dim)
-        self.space = fem.functionspace(refined, ("Lagrange", 1))
+        self.space = GridSpace(fem.functionspace(refined, ("Lagrange", 1)))
         self.fine = fine = Grid.of(self.space)
         self._reference = basix.topology(refined.basix_cell())
 
@@ -73,7 +75,7 @@ class Nesting:
     def follow(self) -> None:
         """Put each fine vertex where the coarse ones now place it."""
         fine, moved = self.fine, [*map(self.nodal, self.coarse.points.T)]
-        fine.mesh.geometry.x[fine._nodes, : fine.dim] = np.transpose(moved)
+        fine.mesh.geometry.x[fine.nodes, : fine.dim] = np.transpose(moved)
         fine.follow()
 
     def nodal(self, values: Array) -> Array:
@@ -203,8 +205,8 @@ def _refined(coarse: Grid, split: Mask | None, sheared: bool) -> tuple[mesh.Mesh
         x[:] = given
     x = refined.geometry.x[:, : coarse.dim]
     x[:] = x @ np.linalg.inv(shear)
-    if hasattr(coarse.mesh, "_cutshape_cell"):
-        refined._cutshape_cell = True
+    if Periodic in beside(coarse.mesh):
+        beside(refined)[Periodic] = True
     return refined, parents
 
 

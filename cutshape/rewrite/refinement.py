@@ -4,7 +4,6 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial, reduce
-from operator import and_
 from typing import Any
 
 import numpy as np
@@ -17,24 +16,26 @@ from cutshape.assembly.assemble import new_vector
 from cutshape.assembly.forms import unique
 from cutshape.derivatives.functional import Functional
 from cutshape.derivatives.lagrangian import Lagrangian
-from cutshape.geometry.cut import Cut, Phase
-from cutshape.geometry.fields import CutField
-from cutshape.geometry.measures import Domains
+from cutshape.facade import core
+from cutshape.geometry.cut import Cut, Phase, phase_of
+from cutshape.geometry.domains import Domains
+from cutshape.geometry.fields import CutField, scale_of
+from cutshape.geometry.grid import Grid
 from cutshape.geometry.overlap import Overlap
 from cutshape.geometry.periodic import Periodic
 from cutshape.geometry.pieces import Isolated
 from cutshape.geometry.regions import Region, region
-from cutshape.geometry.source import Source
+from cutshape.geometry.source import Side, SingleCut, Source
+from cutshape.geometry.subdomain import Subdomain, interface_within
 from cutshape.geometry.weights import Weights
 from cutshape.rewrite import movable
 from cutshape.rewrite.copies import Copy, dictate
 from cutshape.rewrite.nesting import Nesting
 from cutshape.rewrite.rewriter import Rewriter
+from cutshape.solve.equations import Equations
 from cutshape.solve.fixed import Fixed
-from cutshape.solve.problem import Problem
 from cutshape.solve.unknowns import Unknowns
-from cutshape.transient.integral import TransientIntegral, runs_in
-from cutshape.transient.problem import TransientProblem
+from cutshape.transient.integral import Steps, TransientIntegral, runs_in
 from cutshape.transient.run import Run
 from cutshape.transient.settings import read_by, setting_of
 
@@ -53,37 +54,37 @@ class Refinement(Rewriter):
         self._nesting, self.coarse, self._mesh = nesting, nesting.coarse, nesting.fine.mesh
         self._made: dict[Hashable, tuple[Any, Any]] = {}
         self._copies: list[Copy] = []
-        self._problems: dict[Problem, Any] = {}
+        self._problems: dict[Equations, Any] = {}
         for old, new in known:
             self._made[id(old), None] = old, new
             self._made[id(old.function_space), None] = old.function_space, new.function_space
 
-    def problems(self) -> dict[Problem, Any]:
+    def problems(self) -> dict[Equations, Any]:
         return self._problems
 
     def functionals(self, functionals: Sequence[Functional]) -> list[Functional]:
         """What a run sets at each step is copied as well."""
-        timed = [i for f in functionals for i in f._integrals if isinstance(i, TransientIntegral)]
-        runs = unique(run for f in functionals for run in runs_in(f._problems))
+        timed = [
+            i for f in functionals for i in core(f).integrals if isinstance(i, TransientIntegral)
+        ]
+        runs = unique(run for f in functionals for run in runs_in(core(f).problems))
         runs = [run for run in runs if run not in self._problems]
-        for run in (run for run in runs if run._schedule.before_step is not None):
+        for run in (run for run in runs if run.schedule.before_step is not None):
             next((i.sweep for i in timed if run in i.problems), run).solve()
         with ExitStack() as stack:
             for run in runs:
-                stack.enter_context(run._schedule.rewound())
+                stack.enter_context(run.schedule.rewound())
             result = super().functionals(functionals)
         for run in runs:
             dictate(run, self._problems[run], self._copies)
         return result
 
-    def run(self, old: Run, step: Problem) -> Run:
-        with old._at_start():
-            for function in old._states:
+    def run(self, old: Run, step: Equations) -> Run:
+        with old.at_start():
+            for function in old.states:
                 self._fill(function, self.function(function))
-        previous = [
-            [f if f is None else self.function(f) for f in row] for row in old._levels.table
-        ]
-        return TransientProblem(step, previous=previous, steps=old._steps)
+        previous = [[f if f is None else self.function(f) for f in row] for row in old.levels.table]
+        return Steps(step, previous, old.steps, None)
 
     def _once[T](self, old: Any, make: Callable[[], T], detail: Hashable = None) -> T:
         if (id(old), detail) not in self._made:
@@ -139,7 +140,7 @@ class Refinement(Rewriter):
 
     def phase(self, old: Phase) -> Phase:
         """A phase on the fine mesh."""
-        return reduce(and_, [self.cut(cut)._phase(inside) for cut, inside in old._sides])
+        return phase_of(self._common(core(old).sides))
 
     def tags(self, old: mesh.MeshTags) -> mesh.MeshTags:
         """Tags on the fine mesh."""
@@ -148,14 +149,14 @@ class Refinement(Rewriter):
     def scalar(self, integral: Lagrangian) -> ufl.Form:
         return self._form(integral.form)
 
-    def equation(self, form: ufl.Form, problem: Problem) -> ufl.Form:
+    def equation(self, form: ufl.Form, problem: Equations) -> ufl.Form:
         return self._form(form)
 
     def periodic(self, old: Periodic | None) -> Periodic | None:
         return None if old is None else self._once(old, lambda: Periodic(self._mesh, old.shifts))
 
-    def conditions(self, problem: Problem) -> list[fem.DirichletBC]:
-        old, bcs = problem._unknowns, []
+    def conditions(self, problem: Equations) -> list[fem.DirichletBC]:
+        old, bcs = problem.unknowns, []
         new = Unknowns([self.function(function) for function in old.functions], ())
         for index, bc in old.bcs:
             marked, held = old.zeros(), new.zeros()
@@ -189,34 +190,37 @@ class Refinement(Rewriter):
 
     def _space(self, old: fem.FunctionSpace) -> fem.FunctionSpace:
         movable.check_space(old, self.coarse.mesh)
-        if hasattr(old, "_cutshape_grid"):  # that of a level set, whose zeros must stay zeros
+        if Grid.serves(old):  # that of a level set, whose zeros must stay zeros
             return self._nesting.space
         return self._once(old, lambda: fem.functionspace(self._mesh, old.ufl_element()))
 
-    def cut(self, old: Cut) -> Cut:
+    def cut(self, old: SingleCut) -> Cut:
         """A cut of the fine mesh."""
         cut = self._once(old, lambda: Cut(self.function(old.phi)))
-        cut._order = old._order  # it decides between interfaces that coincide
+        core(cut).order = old.order
         return cut
+
+    def _common(self, sides: Iterable[Side]) -> Subdomain:
+        return Subdomain.common([(core(self.cut(cut)), inside) for cut, inside in sides])
 
     def _source(self, old: Source) -> Source:
         if not isinstance(old, Overlap):
-            return self.cut(old._cuts[0])
-        sides = (old.bounded or old).sides
-        phase = reduce(and_, [self.cut(cut)._phase(inside) for cut, inside in sides])
-        source: Source = phase._source
-        return source if old.interface is None else self.cut(old.interface)._within(phase)
+            return core(self.cut(old.cuts[0]))
+        phase = self._common((old.bounded or old).common)
+        if old.interface is None:
+            return phase.source
+        return interface_within(core(self.cut(old.interface)), phase)
 
     def _field(self, old: CutField) -> fem.Function:
         cut = self._source(old.source)
         if isinstance(old, Weights):
-            return cut._field(type(old), *old.settings)
+            return cut.field(type(old), *old.settings)
         if isinstance(old, Isolated):
             marks = fem.Function(old.sides[0][0].phi.function_space)
             marks.x.array[:] = old.anchors
-            phase = cut._phase(old.inside)
-            return phase._isolated(self.function(marks).x.array > 0.75, old.role)
-        return cut._cuts[0]._scale
+            phase = Subdomain(cut, old.inside)
+            return phase.isolated(self.function(marks).x.array > 0.75, old.role)
+        return scale_of(cut.cuts[0])
 
     def terminal(self, old: Any) -> Any:
         """A function, a constant, an argument or a geometric quantity on the fine mesh."""
@@ -256,7 +260,7 @@ class Refinement(Rewriter):
             if selection.tags is not None:
                 selection = replace(selection, tags=self._tagged(selection.tags, selection.ids))
                 selection = replace(selection, ids=(1,))
-            domains = self._source(data.cut)._domains[term.integral_type()]
+            domains = Domains.of(self._source(data.cut), term.integral_type())
             return domains.add(selection), metadata, domains
         if tag == "everywhere":
             return tag, metadata, None

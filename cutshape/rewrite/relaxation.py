@@ -16,13 +16,15 @@ from cutshape.assembly.assemble import assemble_scalar
 from cutshape.assembly.forms import joined
 from cutshape.derivatives.lagrangian import Lagrangian
 from cutshape.errors import InputError
+from cutshape.facade import core
+from cutshape.geometry.fields import slope_of
 from cutshape.geometry.pieces import Isolated
 from cutshape.rewrite.extent import Extent, extent_of, interface_weights, rest_of
 from cutshape.rewrite.fluxes import cellwise, has_fluxes
 from cutshape.rewrite.integrands import body_force, growth, has_normal, spread, strains
 from cutshape.rewrite.rewriter import Rewriter
 from cutshape.rewrite.steps import gradients, local_part, summands
-from cutshape.solve.problem import Problem
+from cutshape.solve.equations import Equations
 from cutshape.transient.integral import runs_in
 from cutshape.transient.run import Run
 
@@ -69,7 +71,7 @@ class Relaxation(Rewriter):
         self._projected = [_tanh(self.slope * (field - 0.5)) for field in self.fields]
         self.densities = [(1 + p / _tanh(self.slope / 2)) / 2 for p in self._projected]
         self.mixed = self.buckles = False
-        self._stiffer: dict[Problem, list[bool]] = {}
+        self._stiffer: dict[Equations, list[bool]] = {}
 
     def scalar(self, integral: Lagrangian) -> ufl.Form:
         """Work is weighted as a load, energy as a stiffness, and a power of stress more steeply."""
@@ -87,7 +89,7 @@ class Relaxation(Rewriter):
         self, term: Integral, selection: Extent, integral: Lagrangian, stiffer: list[bool]
     ) -> ufl.Form:
         """Heat and motion are held by the mass, so grey material must not hide them."""
-        timed = [state for run in runs_in(integral.problems) for state in run._states]
+        timed = [state for run in runs_in(integral.problems) for state in run.states]
         terms, whole = [], term.integrand()
         for part in summands(whole, integral.states) if timed else [whole]:
             power = growth(part, integral.states)
@@ -97,15 +99,15 @@ class Relaxation(Rewriter):
             terms.append(spread(term, selection, self._weight(law, term, stiffer), part))
         return joined(terms)
 
-    def equation(self, form: ufl.Form, problem: Problem) -> ufl.Form:
+    def equation(self, form: ufl.Form, problem: Equations) -> ufl.Form:
         """Terms that hold the unknown or the gradient of the test function are a stiffness."""
         if self._interface_terms(form):
-            raise NoRelaxation(f"{problem._name} has a term on the interface")
+            raise NoRelaxation(f"{problem.name} has a term on the interface")
         if problem not in self._stiffer:
             self._stiffer[problem] = [
                 self._inside_is_stiffer(problem, k) for k in range(len(self.fields))
             ]
-        unknowns, terms = problem._unknowns.functions, []
+        unknowns, terms = problem.unknowns.functions, []
         for term, selection in self._terms(form):
             if selection is None:
                 terms.append(ufl.Form([term]))
@@ -131,7 +133,7 @@ class Relaxation(Rewriter):
         It is the same on either side of the equation, so a term and its twin on the previous state
         get one weight, and the scheme conserves what it did. For that they need one rule, too.
         """
-        rows = joined(run._residual).integrals_by_type(term.integral_type())
+        rows = joined(run.residual).integrals_by_type(term.integral_type())
         ours = (other for other, extent in self._terms(ufl.Form(rows)) if extent is not None)
         if degrees := [d for other in ours if (d := other.metadata().get("quadrature_degree"))]:
             term = term.reconstruct(metadata={"quadrature_degree": max(degrees)})
@@ -140,24 +142,24 @@ class Relaxation(Rewriter):
         mass = _VOID + self._weight("mass", term, stiffer)
         if term.integral_type() == "interior_facet":  # a flux between cells
             return spread(term, selection, stiffness, integrand)
-        if not gradients(integrand, run._states):
+        if not gradients(integrand, run.states):
             return spread(term, selection, mass, integrand)
         form = spread(term, selection, stiffness, integrand)
-        local = local_part(integrand, run._states)
+        local = local_part(integrand, run.states)
         if isinstance(local, ufl.classes.Zero):
             return form
         return form + spread(term, selection, mass - stiffness, local)
 
-    def inertia(self, form: ufl.Form, problem: Problem) -> ufl.Form:
+    def inertia(self, form: ufl.Form, problem: Equations) -> ufl.Form:
         """A mass is weighted as a load, and a geometric stiffness as a stiffness.
 
         Both fade where there is little material of any kind, so that it has no modes of its own.
         They fade no faster than the stiffness does, or thinning all of it would prevent buckling.
         """
         if self._interface_terms(form):
-            raise NoRelaxation(f"{problem._name} has a term on the interface")
+            raise NoRelaxation(f"{problem.name} has a term on the interface")
         stiffer, terms = self._stiffer[problem], []
-        bulk = self._terms(ufl.Form(problem._table[0][0].integrals_by_type("cell")))
+        bulk = self._terms(ufl.Form(problem.table[0][0].integrals_by_type("cell")))
         phases = {frozenset(self._sides(term).items()): term for term, ours in bulk if ours}
         present = sum(self._weight("mass", term, stiffer) for term in phases.values())
         fade = (1 + _FAINT) / 1.001 * (present + 1e-3) / (present + _FAINT) if phases else 1
@@ -171,7 +173,7 @@ class Relaxation(Rewriter):
             terms.append(spread(term, selection, weight, term.integrand()))
         return joined(terms)
 
-    def _stiffness(self, term: Integral, problem: Problem) -> Expr:
+    def _stiffness(self, term: Integral, problem: Equations) -> Expr:
         weight = self._weight("stiffness", term, self._stiffer[problem])
         if has_fluxes(problem):
             return cellwise(weight, self.fields, term.integral_type())
@@ -201,7 +203,7 @@ class Relaxation(Rewriter):
         return extent.sides
 
     def _terms(self, form: ufl.Form) -> list[tuple[Integral, Extent | None]]:
-        """The integrals, less those that only mend a cut: no cell is cut, and no piece is loose."""
+        """The integrals, less those that only mend a cut: no cell is cut, no piece isolated."""
         found = []
         for term in form.integrals():
             extent = extent_of(term, self._numbers)
@@ -217,9 +219,9 @@ class Relaxation(Rewriter):
         return found
 
     def _loose(self, mark: Isolated) -> Any:
-        """What stays loose when the design is everywhere."""
+        """What stays isolated when the design is everywhere."""
         rest = rest_of(mark.sides, self._numbers)
-        return 0 if rest is None else rest._isolated(mark.anchors, mark.role)
+        return 0 if rest is None else core(rest).isolated(mark.anchors, mark.role)
 
     def _interface_terms(self, form: ufl.Form) -> list[Integral]:
         """The integrals over an interface of the design."""
@@ -235,24 +237,26 @@ class Relaxation(Rewriter):
         steepness = self.slope * (1 - self._projected[k] ** 2) / _tanh(self.slope / 2) / 2
         gradient, h = ufl.grad(self.fields[k]), ufl.CellDiameter(self._mesh)
         size = ufl.sqrt(ufl.dot(gradient, gradient) + (0.01 / h) ** 2) - 0.01 / h
-        integrand = ufl.replace(term.integrand(), {weights: weights.neutral, weights.cut._slope: 1})
+        integrand = ufl.replace(
+            term.integrand(), {weights: weights.neutral, slope_of(weights.cut): 1}
+        )
         extent, plain = extent_of(term, self._numbers), [True] * len(self.fields)
         assert extent is not None
         return spread(term, extent, self._weight("mass", term, plain) * steepness * size, integrand)
 
-    def _inside_is_stiffer(self, problem: Problem, k: int) -> bool:
+    def _inside_is_stiffer(self, problem: Equations, k: int) -> bool:
         """Which side of a level set stores more energy in a rough field, if the matrix has both."""
         parts: dict[bool, list[ufl.Form]] = {True: [], False: []}
-        diagonal = (term for i, row in enumerate(problem._table) for term, _ in self._terms(row[i]))
+        diagonal = (term for i, row in enumerate(problem.table) for term, _ in self._terms(row[i]))
         conducts = isinstance(problem, Run) and any(gradients(t.integrand(), ()) for t in diagonal)
-        for i, row in enumerate(problem._table):
+        for i, row in enumerate(problem.table):
             for term, selection in self._terms(row[i]):
                 if selection is not None and k in (sides := self._sides(term)):
                     integrand = term.integrand()
                     if conducts:  # a capacity says nothing of a stiffness
                         if not gradients(integrand, ()):
                             continue
-                        integrand -= local_part(integrand, problem._states)
+                        integrand -= local_part(integrand, problem.states)
                     parts[sides[k]].append(spread(term, selection, 1, integrand))
         if not parts[True] or not parts[False]:
             return not parts[False]

@@ -10,6 +10,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from cutshape.facade import core
 from cutshape.geometry.grid import Grid
 from cutshape.quadrature.rules import Array
 
@@ -103,8 +104,8 @@ class Voxels:
         grid = self.grid
         if grid.periodic is None:
             return points
-        vectors = grid.periodic._translations(grid.box, 0.0)
-        basis, result, gaps = grid.periodic._basis(0.0), points.copy(), self.outside(points)
+        vectors = core(grid.periodic).translations(grid.box, 0.0)
+        basis, result, gaps = core(grid.periodic).basis(0.0), points.copy(), self.outside(points)
         rows = np.flatnonzero(gaps > 0.501 * self.pitch.max())
         counts = np.round((points[rows] - grid.box.mean(axis=0)) @ np.linalg.pinv(basis))
         images = (points[rows] - counts @ basis)[:, None] + vectors

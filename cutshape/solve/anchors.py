@@ -13,6 +13,7 @@ from cutshape.errors import InputError, SolveError
 from cutshape.geometry.grid import Grid
 from cutshape.geometry.periodic import Periodic
 from cutshape.geometry.pieces import Isolated, Role
+from cutshape.geometry.subdomain import Subdomain
 from cutshape.parallel import anywhere
 from cutshape.solve.bonds import bonded
 from cutshape.solve.unknowns import Unknowns
@@ -25,7 +26,7 @@ class Unanchored(InputError, SolveError):
 
 
 def marks_of(forms: Iterable[ufl.Form]) -> list[Isolated]:
-    """The indicators of loose pieces that forms hold."""
+    """The indicators of isolated pieces that forms hold."""
     return unique(c for form in forms for c in form.coefficients() if isinstance(c, Isolated))
 
 
@@ -45,7 +46,11 @@ def _with_springs(form: ufl.Form, unknowns: Unknowns) -> ufl.Form:
     spaces = [field.space for field in unknowns.fields]
     broken = all(space.ufl_element().discontinuous for space in spaces)
     role: Role = "rigid" if broken or any(space.value_shape for space in spaces) else "spring"
-    twins = {mark: mark.as_spring(role) for mark in marks_of([form]) if mark.role == "mark"}
+    twins = {
+        mark: Subdomain(mark.source, mark.inside).isolated(mark.anchors, role, mark.vertices)
+        for mark in marks_of([form])
+        if mark.role == "mark"
+    }
     if not twins:
         return form
     terms, bilinear = [], len(form.arguments()) == 2
@@ -61,17 +66,19 @@ def without_levels(form: ufl.Form) -> ufl.Form:
     levels = [mark for mark in marks_of([form]) if mark.role == "level"]
     if not levels:
         return form
-    kept = []
+    retained = []
     for term in form.integrals():
         if any(f is mark for f in extract_coefficients(term.integrand()) for mark in levels):
-            kept += simplified(ufl.replace(ufl.Form([term]), dict.fromkeys(levels, 0))).integrals()
+            retained += simplified(
+                ufl.replace(ufl.Form([term]), dict.fromkeys(levels, 0))
+            ).integrals()
         else:
-            kept.append(term)
-    return ufl.Form(kept)
+            retained.append(term)
+    return ufl.Form(retained)
 
 
 class Supports:
-    """The indicators whose springs hold the loose pieces of a problem. Collective.
+    """The indicators whose springs hold the isolated pieces of a problem. Collective.
 
     A plain array does not say what it numbers. If it names Dirichlet vertices, and does not name
     Dirichlet facets, it is taken to mean the vertices.
@@ -80,11 +87,11 @@ class Supports:
     def __init__(self, marks: list[Isolated], unknowns: Unknowns, forms: list[ufl.Form]) -> None:
         self._comm = comm = unknowns.comm
         springs = [mark for mark in marks_of(forms) if mark.role != "level"]
-        self._marks = [(mark, *dirichlet(mark.cut._grid, unknowns)) for mark in springs]
+        self._marks = [(mark, *dirichlet(mark.cut.grid, unknowns)) for mark in springs]
         for mark in marks:
             if mark.role == "level" or mark.vertices is None:
                 continue
-            held = dirichlet(mark.cut._grid, unknowns)[0]
+            held = dirichlet(mark.cut.grid, unknowns)[0]
             pins = anywhere(comm, mark.vertices) and not anywhere(comm, mark.vertices & ~held)
             if pins and anywhere(comm, mark.anchors & ~held):
                 mark.anchor_at_vertices()
@@ -96,17 +103,17 @@ class Supports:
             "facets, or the vertices of point supports. If nothing can come loose, give no anchors."
         )
         for mark, some, every in self._marks:
-            mark.cut._follow()
+            mark.cut.follow()
             mark.refresh()
-            members = mark.cut._state.negative == mark.inside
-            if not anywhere(self._comm, mark.floating & some):
+            members = mark.cut.state.negative == mark.inside
+            if not anywhere(self._comm, mark.unanchored & some):
                 continue
             if not anywhere(self._comm, members & mark.anchors):
                 raise Unanchored(
                     f"The anchors of {name} hold nothing: none lies in the phase. Its Dirichlet "
                     f"conditions do hold it, {advice}"
                 )
-            if anywhere(self._comm, mark.floating & every):
+            if anywhere(self._comm, mark.unanchored & every):
                 message = f"A piece in {name} has Dirichlet values but no anchor, {advice}"
                 warnings.warn(message, RuntimeWarning, stacklevel=5)
 

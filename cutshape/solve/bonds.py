@@ -4,11 +4,10 @@ import ufl
 from ufl.algorithms import extract_coefficients
 from ufl.corealg.traversal import unique_pre_traversal
 
-from cutshape.assembly.forms import unique
 from cutshape.geometry.bonded import Bonded
-from cutshape.geometry.cut import Phase
-from cutshape.geometry.measures import selection_of
+from cutshape.geometry.domains import selection_of
 from cutshape.geometry.pieces import Isolated
+from cutshape.geometry.subdomain import Subdomain
 
 
 def bonded(form: ufl.Form) -> ufl.Form:
@@ -21,9 +20,9 @@ def bonded(form: ufl.Form) -> ufl.Form:
         (phase, term)
         for term in form.integrals_by_type("cell")
         if (selection := selection_of(term)) and selection.role == "whole"
-        for phase in [term.subdomain_data().cut._phase(selection.inside)]
+        for phase in [Subdomain(term.subdomain_data().cut, selection.inside)]
     ]
-    if len(unique(phase for phase, _ in terms)) < 2:
+    if len({phase for phase, _ in terms}) < 2:
         return form
     springs = [
         (mark, term)
@@ -31,15 +30,16 @@ def bonded(form: ufl.Form) -> ufl.Form:
         for mark in extract_coefficients(term.integrand())
         if isinstance(mark, Isolated) and mark.role in ("spring", "rigid")
     ]
-    sprung, twins = [mark.source._phase(mark.inside) for mark, _ in springs], {}
+    sprung, twins = [Subdomain(mark.source, mark.inside) for mark, _ in springs], {}
 
-    def holds(phase: Phase, mark: Isolated) -> bool:
-        within = set(mark.sides) <= set(phase._sides)
-        return not within and (phase._source is not mark.source or phase in sprung)
+    def holds(phase: Subdomain, mark: Isolated) -> bool:
+        within = set(mark.sides) <= set(phase.sides)
+        return not within and (phase.source is not mark.source or phase in sprung)
 
     for mark, spring in springs:
         held = _components(spring)
-        others = unique(p for p, term in terms if holds(p, mark) and _components(term) & held)
+        holding = (p for p, term in terms if holds(p, mark) and _components(term) & held)
+        others = list(dict.fromkeys(holding))
         if others and not isinstance(mark, Bonded):
             twins[mark] = Bonded.of(mark, others)
     return ufl.replace(form, twins) if twins else form

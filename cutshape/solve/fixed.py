@@ -13,7 +13,7 @@ from ufl.domain import extract_domains
 
 from cutshape.assembly.compiler import compile_expression
 from cutshape.errors import InputError
-from cutshape.geometry.regions import Region, Regions, one_region
+from cutshape.geometry.regions import Region, Regions, kind_of, one_region
 from cutshape.parallel import anywhere, together
 from cutshape.quadrature.rules import Array
 
@@ -30,13 +30,13 @@ class Fixed(fem.DirichletBC):
     def __init__(
         self, bc: fem.DirichletBC, region: Region, fill: Fill | None = None, reads: Any = ()
     ) -> None:
-        self._compiled, self._fill = bc._cpp_object, fill
+        self._compiled, self.fill = bc._cpp_object, fill
         self.region, self.reads = region, reads
 
     @property
     def _cpp_object(self) -> Any:
-        if self._fill is not None:
-            self._fill()
+        if self.fill is not None:
+            self.fill()
         return self._compiled
 
 
@@ -58,7 +58,7 @@ def fixed(V: fem.FunctionSpace, region: Regions, value: Any = 0) -> fem.Dirichle
     dofs = fem.locate_dofs_topological(V, part.dim, part.indices)
     if not anywhere(V.mesh.comm, len(dofs)):
         raise InputError(
-            f"The space has no unknowns on these {part._kind}, so fixed would hold nothing. "
+            f"The space has no unknowns on these {kind_of(part)}, so fixed would hold nothing. "
             "Use a continuous space, or impose the value by a term of the form."
         )
     if not callable(value) and not isinstance(value, ufl.core.expr.Expr):

@@ -9,7 +9,8 @@ import ufl
 from dolfinx import fem
 
 from cutshape.assembly.forms import joined
-from cutshape.geometry.measures import Measure, selection_of
+from cutshape.geometry.domains import selection_of
+from cutshape.geometry.measures import Measure
 from cutshape.quadrature.rules import Array
 from cutshape.solve.modes import has_modes
 from cutshape.solve.unknowns import Unknowns

@@ -11,15 +11,14 @@ from dolfinx import fem
 
 from cutshape.assembly.assemble import check_finite
 from cutshape.assembly.forms import derivative, joined
-from cutshape.assembly.submeshes import EntityMaps, keep_maps
 from cutshape.errors import InputError, SolveError
 from cutshape.geometry.periodic import Periodic
 from cutshape.parallel import anywhere, total
 from cutshape.quadrature.rules import Array
 from cutshape.solve.anchors import with_springs, without_levels
 from cutshape.solve.blocks import applied, rows_of, without_views
+from cutshape.solve.equations import Equations, Functions
 from cutshape.solve.operator import Operator
-from cutshape.solve.problem import Functions, Problem
 from cutshape.solve.solver import Solver, petsc_options, reason_name
 from cutshape.timing import counts
 
@@ -29,69 +28,53 @@ _FULL_STEPS, _BACKTRACKING = "basic", "bt"
 _SMALLEST_INCREMENT = 1 / 256
 
 
-class NonlinearProblem(Problem):
-    """Find u with F(u; v) = 0 for all v, on whatever the level set currently is. Collective.
+class NonlinearEquations(Equations):
+    """The core of a `NonlinearProblem`."""
 
-    Newton's method starts from the last solution, continued into any cells that the phase has
-    gained. It takes full steps, and if those fail it tries again with a line search. After that,
-    unless an iteration limit is given, the load is applied in increments from the values that
-    ``u`` had before the first solve.
+    kind = "NonlinearProblem"
 
-    Args:
-        F: A linear form, or a list of blocks.
-        u: The unknown function, or a list of them.
-        bcs: Dirichlet conditions. They apply wherever the phase reaches their dofs.
-        periodic: The faces on which the unknowns repeat. A Dirichlet value holds at its images.
-        petsc_options: Options for PETSc's SNES and KSP. They override the automatic choice.
-        petsc_options_prefix: The prefix under which PETSc's command-line options apply.
-        entity_maps: Those of any submeshes that the forms read, as in DOLFINx.
-    """
-
-    _solver: Solver
+    last_solver: Solver
     """That of Newton's last step."""
 
     def __init__(
         self,
         F: Any,
         u: Functions,
-        *,
-        bcs: Sequence[fem.DirichletBC] | None = None,
-        periodic: Periodic | None = None,
-        petsc_options: Mapping[str, Any] | None = None,
-        petsc_options_prefix: str | None = None,
-        entity_maps: EntityMaps = None,
+        bcs: Sequence[fem.DirichletBC] | None,
+        periodic: Periodic | None,
+        petsc_options: Mapping[str, Any] | None,
+        petsc_options_prefix: str | None,
     ) -> None:
-        keep_maps(F, entity_maps)
         super().__init__(u, bcs, petsc_options, petsc_options_prefix, periodic)
-        unknowns = self._unknowns
+        unknowns = self.unknowns
         rows = [without_views(row, unknowns.functions) for row in rows_of(F, unknowns.spaces, "F")]
         rows = [with_springs(row, unknowns) for row in rows]
-        self._table = table = [
+        self.table = table = [
             [derivative(row, f, ufl.TrialFunction(f.function_space)) for f in unknowns.functions]
             for row in rows
         ]
         if all(form.empty() for row in table for form in row):
             raise InputError("F does not depend on u. Write it with the Function u itself.")
-        self._gap = unknowns.like("gap")
-        self._lifting = [without_levels(joined(map(applied, row, self._gap))) for row in table]
-        linear = {k: v for k, v in self._options.items() if not k.startswith("snes_")}
-        self._define(rows, Operator(table, unknowns, linear, self._prefix))
+        self.gap = unknowns.like("gap")
+        self.lifting = [without_levels(joined(map(applied, row, self.gap))) for row in table]
+        linear = {k: v for k, v in self.options.items() if not k.startswith("snes_")}
+        self.define(rows, Operator(table, unknowns, linear, self.prefix))
 
-    def _solution(self, before: Array) -> Array:
-        unknowns = self._unknowns
-        if not self._solved:
-            self._first_guess = before
-        start = unknowns.extended(before, 3) if self._solved else before
+    def solution(self, before: Array) -> Array:
+        unknowns = self.unknowns
+        if not self.solved:
+            self.first_guess = before
+        start = unknowns.extended(before, 3) if self.solved else before
         try:
             state = self._by_any_means(start)
         except SolveError:
-            unknowns.write(self._first_guess)
-            self._check_state(self._checked_solver(), None)
+            unknowns.write(self.first_guess)
+            self._check_state(self.checked_solver(), None)
             raise
-        self._check_state(self._solver, state)
+        self._check_state(self.last_solver, state)
         # The residual of the first guess stands for the load.
-        system = self._solver.system
-        self._check_load(system, self._unfolded(self._first_guess))
+        system = self.last_solver.system
+        self.check_load(system, self.unfolded(self.first_guess))
         return np.where(system.free | unknowns.fixed, state, 0.0)
 
     def _level(self, start: Array) -> Array | None:
@@ -99,9 +82,9 @@ class NonlinearProblem(Problem):
 
         Radiation, for one, has no slope at a temperature of zero.
         """
-        unknowns, comm = self._unknowns, self._unknowns.comm
+        unknowns, comm = self.unknowns, self.unknowns.comm
         unknowns.write(start)
-        system, ones = self._checked_solver().system, unknowns.zeros()
+        system, ones = self.checked_solver().system, unknowns.zeros()
         for field in unknowns.fields:
             if system.kernel and field.nodal and field.space.value_size == 1:
                 ones[field.owned] = system.kernel.rows[field.owned]
@@ -116,47 +99,47 @@ class NonlinearProblem(Problem):
         return None
 
     def _residual_of(self, state: Array) -> Array:
-        return self._unknowns.folded(self._unfolded(state))
+        return self.unknowns.folded(self.unfolded(state))
 
-    def _unfolded(self, state: Array) -> Array:
-        self._unknowns.write(state)
-        return np.nan_to_num(self._unknowns.unfolded(self._residual), posinf=0.0, neginf=0.0)
+    def unfolded(self, state: Array) -> Array:
+        self.unknowns.write(state)
+        return np.nan_to_num(self.unknowns.unfolded(self.residual), posinf=0.0, neginf=0.0)
 
     def _check_state(self, solver: Solver, state: Array | None) -> None:
         """Check the balance of a solution or, if Newton's method has failed, of the data."""
-        unknowns = self._unknowns
-        first = np.where(unknowns.fixed, unknowns.prescribed(), self._first_guess)
+        unknowns = self.unknowns
+        first = np.where(unknowns.fixed, unknowns.prescribed(), self.first_guess)
         state, load, left = first if state is None else state, unknowns.zeros(), unknowns.zeros()
         if solver.system.kernel is not None:
-            load, left = -self._unfolded(first), -self._residual_of(state)
-        self._check_balance(solver, left, load, state)
+            load, left = -self.unfolded(first), -self._residual_of(state)
+        self.check_balance(solver, left, load, state)
 
     def _by_any_means(self, start: Array) -> Array:
         try:
             if (shift := self._level(start)) is not None:
-                start, self._first_guess = start + shift, self._first_guess + shift
+                start, self.first_guess = start + shift, self.first_guess + shift
             return self._at_once(start)
         except SolveError:
-            if {"snes_max_it", "ksp_max_it"} & set(self._options):
+            if {"snes_max_it", "ksp_max_it"} & set(self.options):
                 raise
-        return self._in_increments(self._first_guess)
+        return self._in_increments(self.first_guess)
 
     def _at_once(self, start: Array) -> Array:
-        prescribed = self._unknowns.prescribed()
+        prescribed = self.unknowns.prescribed()
         try:
             return _Newton(self).run(start, prescribed, 0.0)
         except SolveError:
-            if {"snes_type", "snes_linesearch_type"} & set(self._options):
+            if {"snes_type", "snes_linesearch_type"} & set(self.options):
                 raise
         return _Newton(self, _BACKTRACKING).run(start, prescribed, 0.0)
 
     def _in_increments(self, start: Array) -> Array:
         """Follow F(u) = (1 - t) F(start) from t = 0 to 1, and the Dirichlet values likewise."""
-        unknowns = self._unknowns
+        unknowns = self.unknowns
         unknowns.write(start)
-        self._checked_solver()
-        imbalance, prescribed = unknowns.assemble(self._residual), unknowns.prescribed()
-        check_finite(unknowns.comm, imbalance, f"The residual of {self._name}")
+        self.checked_solver()
+        imbalance, prescribed = unknowns.assemble(self.residual), unknowns.prescribed()
+        check_finite(unknowns.comm, imbalance, f"The residual of {self.name}")
         state, done, increment = start, 0.0, 0.25
         while done < 1:
             t = min(done + increment, 1.0)
@@ -184,8 +167,8 @@ class _Newton:
 
     _solver: Solver
 
-    def __init__(self, problem: NonlinearProblem, search: str = _FULL_STEPS) -> None:
-        self._problem, self._unknowns, self._search = problem, problem._unknowns, search
+    def __init__(self, problem: NonlinearEquations, search: str = _FULL_STEPS) -> None:
+        self._problem, self._unknowns, self._search = problem, problem.unknowns, search
         self._error: SolveError | None = None
 
     def run(self, start: Array, prescribed: Array, offset: Array | float) -> Array:
@@ -193,7 +176,7 @@ class _Newton:
         problem, unknowns = self._problem, self._unknowns
         self._prescribed, self._offset = prescribed, offset
         unknowns.write(start)
-        self._solver = problem._checked_solver()
+        self._solver = problem.checked_solver()
         if (kernel := self._solver.system.kernel) is not None:  # no step changes the mean
             centred = kernel.centred(np.where(unknowns.fixed, prescribed, start))
             start = np.where(unknowns.fixed, start, centred)
@@ -206,12 +189,12 @@ class _Newton:
         matrix = PETSc.Mat().createPython((x.getSizes(),) * 2, self, comm=unknowns.comm)
         matrix.setUp()
         snes = PETSc.SNES().create(unknowns.comm)
-        prefix = problem._prefix
-        given = {k: v for k, v in problem._options.items() if k.startswith("snes_")}
+        prefix = problem.prefix
+        given = {k: v for k, v in problem.options.items() if k.startswith("snes_")}
         search: dict[str, Any]
         search = {} if "snes_type" in given else {"snes_linesearch_type": self._search}
         if unknowns.periodic is not None:  # the loads of a uniform cell cancel, but for rounding
-            sizes = unknowns.folded(np.abs(problem._unfolded(start))) * self._solver.system.free
+            sizes = unknowns.folded(np.abs(problem.unfolded(start))) * self._solver.system.free
             search["snes_atol"] = 1e-13 * total(unknowns.comm, (self._weights * sizes) ** 2) ** 0.5
         try:
             snes.setOptionsPrefix(prefix)
@@ -243,11 +226,11 @@ class _Newton:
             raise self._error
         if code < 0:
             raise SolveError(
-                f"Newton's method for {problem._name} failed: PETSc reports "
+                f"Newton's method for {problem.name} failed: PETSc reports "
                 f"{reason_name(PETSc.SNES.ConvergedReason, code)} after {steps} iterations. "
                 "Try a smaller load, a better first guess in u, or other snes_ options."
             )
-        problem._solver = self._solver
+        problem.last_solver = self._solver
         return np.where(unknowns.fixed, prescribed, state)
 
     def _stacked(self, x: PETSc.Vec) -> Array:
@@ -259,18 +242,18 @@ class _Newton:
         unknowns, problem = self._unknowns, self._problem
         unknowns.write(self._stacked(x))
         gap = (self._prescribed - unknowns.read()) * unknowns.fixed
-        residual = unknowns.assemble(problem._residual) - self._offset
+        residual = unknowns.assemble(problem.residual) - self._offset
         if anywhere(unknowns.comm, gap):
             # The linearised effect of the Dirichlet values that the step will bring in.
-            unknowns.write(gap, problem._gap)
-            residual += unknowns.assemble(problem._lifting)
+            unknowns.write(gap, problem.gap)
+            residual += unknowns.assemble(problem.lifting)
         residual = np.where(self._solver.system.free, residual, -self._stiffness * gap)
         out.array[:] = (self._weights * residual)[unknowns.owned]
 
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         self._unknowns.write(self._stacked(x))
         try:
-            self._solver = self._problem._checked_solver()
+            self._solver = self._problem.checked_solver()
         except SolveError as error:
             self._error = error
 
@@ -283,10 +266,10 @@ class _Newton:
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, out: PETSc.Vec) -> None:
         """The inverse of the Jacobian times a vector."""
         stacked = self._stacked(x) / self._weights**2
-        name = f"a Newton step of {self._problem._name}"
+        name = f"a Newton step of {self._problem.name}"
         if self._error is None:
             try:
-                system, solve = self._solver.system, self._problem._inverse(self._solver, name)
+                system, solve = self._solver.system, self._problem.inverse(self._solver, name)
                 if system.kernel is None:
                     step = solve(stacked, False)
                 else:

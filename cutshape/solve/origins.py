@@ -4,15 +4,18 @@ import os
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from weakref import WeakSet, WeakValueDictionary
+from typing import Any
+from weakref import WeakSet, WeakValueDictionary, ref
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from numpy.typing import NDArray
 
 from cutshape.assembly.forms import cuts_of
+from cutshape.caches import beside
 from cutshape.parallel import anywhere
 from cutshape.quadrature.rules import Array
 from cutshape.solve.inputs import functions_of
@@ -32,8 +35,26 @@ def frozen_copy(function: fem.Function) -> fem.Function:
     return copy
 
 
+class Trace:
+    """What is known of a solution, also once its problem is gone. It keeps no function alive."""
+
+    def __init__(self, name: str, reads: Sequence[fem.Function]) -> None:
+        self.name = name
+        self._reads = [(ref(f), WeakSet(_behind(f, set()))) for f in reads]
+
+    def inputs(self, seen: set["Trace"]) -> Iterator[fem.Function]:
+        """The functions that its problem reads, perhaps by way of others."""
+        for read, behind in self._reads:
+            function = read()
+            yield from behind if function is None else (function, *_behind(function, seen))
+
+    def depends(self, wrt: fem.Function) -> bool:
+        """Whether a function is among those."""
+        return _key(wrt) in map(_key, self.inputs({self}))
+
+
 class Origin:
-    """What a problem reads, kept on the functions that it solves for.
+    """What a problem reads.
 
     Attributes:
         lagged: The inputs that were copies of the last solution when they last changed, as in a
@@ -53,16 +74,17 @@ class Origin:
         self.lagged: dict[fem.Function, Array] = {}
         cuts = (cut for form in residual for cut in cuts_of(form))
         self.moves_its_cut = any(_key(cut.phi) in self.solves for cut in cuts)
+        self._trace = Trace(name, self.reads)
         self.claim(unknowns)
 
     def claim(self, unknowns: Unknowns) -> None:
         """Become the origin of the problem's unknowns."""
-        for function in unknowns.functions:
-            function._cutshape_origin, function._cutshape_fields = self, []
-            _solutions[_key(function)] = function
+        fields: list[list[NDArray[Any]]] = [[] for _ in unknowns.functions]
         for field in unknowns.fields:
-            positions = field.positions.ravel() - unknowns.starts[field.function]
-            unknowns.functions[field.function]._cutshape_fields.append(positions)
+            fields[field.function].append(field.positions.ravel() - unknowns.starts[field.function])
+        for function, positions in zip(unknowns.functions, fields, strict=True):
+            beside(function).update({Trace: self._trace, "fields": positions})
+            _solutions[_key(function)] = function
 
     def share(self, functions: Sequence[fem.Function]) -> None:
         """Become the origin of further solutions, such as higher modes."""
@@ -104,8 +126,8 @@ class Doubts:
     def forgotten(self, wrt: fem.Function, reader: str) -> Iterator[str]:
         """A sentence on each solution that depends on ``wrt`` and whose problem is not listed."""
         for function in self._data:
-            origin = _origin(function)
-            if origin is not None and _key(function) != _key(wrt) and _depends(origin, wrt, set()):
+            origin = _trace(function)
+            if origin is not None and _key(function) != _key(wrt) and origin.depends(wrt):
                 name = _solutions[_key(function)].name
                 yield (
                     f"{reader} reads {name!r}, which {origin.name} solves for, but does not "
@@ -137,7 +159,7 @@ class Doubts:
         """Point out whatever a gradient leaves out."""
         self.of_problems(wrt)
         lagged = {_key(function) for origin in self._origins for function in origin.lagged}
-        moving = [f for f in list(_solutions.values()) if _depends(f._cutshape_origin, wrt, set())]
+        moving = [f for f in list(_solutions.values()) if beside(f)[Trace].depends(wrt)]
         for function in (f for f in self._data if _key(f) not in (_key(wrt), *lagged)):
             if source := _source(self._comm, function, moving):
                 self._warn(
@@ -151,15 +173,21 @@ def _key(function: fem.Function) -> int:
     return id(function.x._cpp_object)
 
 
-def _origin(function: fem.Function) -> Origin | None:
-    return getattr(_solutions.get(_key(function)), "_cutshape_origin", None)
+def is_solution(function: fem.Function) -> bool:
+    """Whether a problem solves for this very function."""
+    return Trace in beside(function)
 
 
-def _depends(origin: Origin, wrt: fem.Function, seen: set[Origin]) -> bool:
-    """Whether a problem reads ``wrt``, perhaps by way of others."""
-    seen.add(origin)
-    earlier = (o for o in map(_origin, origin.reads) if o is not None and o not in seen)
-    return _key(wrt) in map(_key, origin.reads) or any(_depends(o, wrt, seen) for o in earlier)
+def _trace(function: fem.Function) -> Trace | None:
+    solution = _solutions.get(_key(function))
+    return None if solution is None else beside(solution).get(Trace)
+
+
+def _behind(function: fem.Function, seen: set[Trace]) -> Iterator[fem.Function]:
+    """The `Trace.inputs` of a solution, unless those have been seen."""
+    if (trace := _trace(function)) is not None and trace not in seen:
+        seen.add(trace)
+        yield from trace.inputs(seen)
 
 
 def _source(comm: MPI.Comm, function: fem.Function, solutions: Sequence[fem.Function]) -> str:
@@ -168,14 +196,14 @@ def _source(comm: MPI.Comm, function: fem.Function, solutions: Sequence[fem.Func
     if function in _frozen:
         return ""
     names = set()
-    for solution in solutions if _origin(function) is None else ():
+    for solution in solutions if _trace(function) is None else ():
         whole, size = solution.x.array, solution.function_space.dofmap.bs
         parts = [whole, *(whole[k::size] for k in range(size) if size > 1)]
         parts += [
-            whole[at] for at in solution._cutshape_fields if len(at) == len(values) < len(whole)
+            whole[at] for at in beside(solution)["fields"] if len(at) == len(values) < len(whole)
         ]
         if any(_same(values, part) for part in parts):
-            names.add(solution._cutshape_origin.name)
+            names.add(beside(solution)[Trace].name)
     found, nonzero = zip(*comm.allgather((names, bool(values.any()))), strict=True)
     return min(set.intersection(*found), default="") if any(nonzero) else ""
 

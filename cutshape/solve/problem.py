@@ -1,112 +1,29 @@
-"""What linear and nonlinear problems have in common."""
+"""The problems that users write."""
 
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-import ufl
 from dolfinx import fem
 
-from cutshape.assembly.assemble import check_finite
-from cutshape.assembly.forms import joined
-from cutshape.errors import InputError, SolveError
+from cutshape.assembly.submeshes import EntityMaps, keep_maps
+from cutshape.facade import Facade, core, core_of
 from cutshape.geometry.periodic import Periodic
-from cutshape.parallel import anywhere, largest, total
-from cutshape.quadrature.rules import Array
-from cutshape.solve.anchors import Supports, marks_of, without_levels
-from cutshape.solve.inputs import Inputs
-from cutshape.solve.kernel import Solve
-from cutshape.solve.operator import Operator
-from cutshape.solve.origins import Origin
-from cutshape.solve.solver import SINGULAR, Solver
-from cutshape.solve.system import System
-from cutshape.solve.unknowns import Unknowns
-from cutshape.timing import counts
-
-type Functions = fem.Function | Sequence[fem.Function]
-
-_BALANCED, _UNBALANCED = 1e-5, 1e-3
-"""The shares of a floating piece's data that may be left over in silence, and with a warning."""
+from cutshape.solve.equations import Equations, Functions
+from cutshape.solve.linear import LinearEquations
+from cutshape.solve.nonlinear import NonlinearEquations
 
 
-class Problem:
-    """Equations ``residual = 0``, one linear form for each unknown function."""
+class Problem[E: Equations](Facade[E]):
+    """What a `Functional` may list among its ``problems``."""
 
-    _residual: list[ufl.Form]
-    _table: list[list[ufl.Form]]
-    """The blocks of the Jacobian."""
-    _operator: Operator
-    _inputs: Inputs
-    _integral: Any = None
-    """The kind of `Lagrangian` that it needs, if the plain one cannot differentiate it."""
-
-    def __init__(
-        self,
-        u: Functions,
-        bcs: Sequence[fem.DirichletBC] | None,
-        options: Mapping[str, Any] | None,
-        prefix: str | None,
-        periodic: Periodic | None = None,
-    ) -> None:
-        functions = list(u) if isinstance(u, Sequence) else [u]
-        for function in functions or [None]:
-            if not isinstance(function, fem.Function) or len(function.function_space.component()):
-                raise InputError(
-                    "u must be a whole dolfinx.fem.Function, or a list of them for blocked forms; "
-                    f"got {function!r:.60}."
-                )
-        if not isinstance(options, Mapping | None):
-            raise InputError(f"petsc_options must be a dict, not {type(options).__name__}.")
-        self._u = u
-        self._unknowns = Unknowns(
-            functions, [bcs] if isinstance(bcs, fem.DirichletBC) else bcs or (), periodic
-        )
-        self._options = {key.lstrip("-"): value for key, value in (options or {}).items()}
-        self._prefix = prefix or "cutshape_"
-        self._stranded = self._load_size = 0.0
-        self._solved = False
-        self._floated = False
+    def __init__(self, equations: E) -> None:
+        super().__init__(equations)
+        equations.shown = self
 
     @property
     def u(self) -> Functions:
         """The function, or the list of functions, that holds the solution."""
-        return self._u
-
-    @property
-    def _name(self) -> str:
-        names = ", ".join(repr(function.name) for function in self._unknowns.functions)
-        prefix = "" if self._prefix == "cutshape_" else f" ({self._prefix})"
-        return f"the {type(self).__name__} of {names}{prefix}"
-
-    @property
-    def _states(self) -> list[fem.Function]:
-        """The functions that a solve fills."""
-        return self._unknowns.functions
-
-    def _loadings(self) -> Iterator["Problem"]:
-        """The problem that bears the loads, once for each set of them. Collective."""
-        yield self
-
-    def _define(self, residual: list[ufl.Form], operator: Operator) -> None:
-        self._residual, self._operator = [*map(without_levels, residual)], operator
-        self._inputs = Inputs(self._unknowns.comm, residual, self._unknowns.prescribed)
-        matrix = [form for row in self._table for form in row]
-        self._supports = Supports(marks_of(residual), self._unknowns, matrix)
-        self._origin = Origin(self._name, self._unknowns, self._residual)
-
-    @cached_property
-    def _multipliers(self) -> list[fem.Function]:
-        return self._unknowns.like("multiplier")
-
-    def _equations(self) -> tuple[list[fem.Function], list[ufl.Form]]:
-        """The unknowns and their residuals, with those of the `Kernel` once a piece has floated."""
-        functions, mean = self._unknowns.functions, self._operator.mean
-        if not self._floated:
-            return functions, self._residual
-        rows = [*map(joined, zip(self._residual, mean.rows(self._multipliers), strict=True))]
-        return functions + self._multipliers, rows + mean.rows(functions)
+        return core(self).u
 
     def solve(self) -> Functions:
         """Solve, unless no input has changed since the last solve. Collective.
@@ -119,155 +36,77 @@ class Problem:
         Raises:
             SolveError: If there is no solution to be had. ``u`` is then unchanged.
         """
-        if self._inputs.changed():
-            self._inputs.forget()  # a failure leaves no record of the last solve intact
-            self._supports.check(self._name)
-            if self._solved:
-                self._origin.note_copies(self._unknowns.functions)
-            before = self._unknowns.read()
-            try:
-                self._unknowns.write(self._solution(before))
-            except BaseException:
-                for function, part in zip(
-                    self._unknowns.functions, self._unknowns.parts(before), strict=True
-                ):
-                    function.x.array[:] = part
-                raise
-            counts["state solves"] += 1
-            self._solved = True
-            self._inputs.remember()
-        return self._u
-
-    def _solution(self, before: Array) -> Array:
-        raise NotImplementedError
-
-    def _checked_solver(self) -> Solver:
-        solver = self._operator.solver()
-        if solver.system.empty:
-            raise SolveError(
-                f"The matrix of {self._name} is zero: its phase is empty. Check the sign of the "
-                "level set; cut.inside is where phi < 0."
-            )
-        return solver
-
-    def _inverse(self, solver: Solver, name: str) -> Solve:
-        """The solver's work on stacked arrays."""
-        system = solver.system
-        return lambda load, transpose: system.expand(
-            solver.solve(system.restrict(load), name, None, transpose)
-        )
-
-    def _check_balance(self, solver: Solver, left: Array, load: Array, state: Array) -> None:
-        """Refuse data that a floating piece cannot carry, and set the multipliers.
-
-        Args:
-            solver: That of the solution.
-            left: What the matrix, or the residual, leaves of the data.
-            load: The data, best not yet folded.
-            state: The solution, whose terms limit the accuracy of the sums.
-        """
-        unknowns, kernel = self._unknowns, solver.system.kernel
-        if kernel is None:
-            if self._floated:
-                unknowns.write(unknowns.zeros(), self._multipliers)
-            return
-        solve = self._inverse(solver, self._name)
-        load = unknowns.folded(np.abs(load))
-        sizes = load + 1e-7 * solver.system.magnitudes(state)
-        for field in unknowns.fields:  # a speck's load is nothing beside the rest
-            whole = total(unknowns.comm, load[field.owned] * solver.system.free[field.owned])
-            sizes[field.owned] += 1e-3 * whole * kernel.pins[field.owned]
-        share, excess = kernel.imbalance(solve, left, sizes)
-        if share > _BALANCED:
-            sums = f"They add up to {_resultant(unknowns, excess)}, or {share:.3%} of their size."
-            if share > _UNBALANCED:
-                raise SolveError(
-                    f"The matrix of {self._name} is singular: a piece floats, with a free "
-                    f"constant or rigid motion, and its data do not balance. {sums} {SINGULAR}"
-                )
-            message = f"The data of a floating piece in {self._name} do not quite balance. {sums}"
-            warnings.warn(f"{message} That is spread over it.", RuntimeWarning, stacklevel=4)
-        unknowns.write(kernel.excess(solve, left)[0], self._multipliers)
-        self._floated = True
-
-    def _check_load(self, system: System, load: Array) -> None:
-        """Complain of loads that act on nothing, and note the share that no support carries."""
-        unknowns, comm = self._unknowns, self._unknowns.comm
-        check_finite(comm, load, f"The load of {self._name}")
-        size, load = np.zeros_like(load), unknowns.folded(np.abs(load))
-        size[unknowns.owned] = load[unknowns.owned] * ~unknowns.fixed[unknowns.owned]
-        whole, lost = total(comm, size), total(comm, size[~system.free & ~system.specks])
-        if total(comm, size[system.specks]) > 1e-4 * whole:
-            raise SolveError(
-                f"A piece that floats in {self._name} carries a load, and its isolated term is "
-                "missing there or lost in rounding. Check that bcs holds the piece at its anchors, "
-                "and scale that term by the modulus over a length squared."
-            )
-        where = f"the load of {self._name} acts where its matrix has no unknowns, outside the phase"
-        remedy = "Use the phase's own measures for the load, or keep the loaded region solid."
-        if whole > 0 and lost == whole:
-            raise SolveError(f"All of {where}. {remedy}")
-        if lost > 1e-9 * whole:
-            warnings.warn(f"Part of {where}. {remedy}", RuntimeWarning, stacklevel=4)
-        adrift = ~system.free
-        for indicator in self._operator.isolated:
-            cells = np.flatnonzero(indicator.x.array[indicator.function_space.dofmap.list[:, 0]])
-            for field in unknowns.fields:
-                adrift[field.positions[field.space.dofmap.list[cells]]] = True
-        self._stranded = total(comm, size[adrift]) / whole if whole else 0.0
-        self._load_size = whole
-
-    def _respond(self, loads: Array, transpose: bool, guess: Array) -> Array:
-        """Solve with the Jacobian of `_equations` at the solution, or its transpose. Collective."""
-        unknowns = self._unknowns
-        if unknowns.periodic is None:
-            return self._response(loads, transpose, guess)
-        loads = np.concatenate([*map(unknowns.folded, np.split(loads, 1 + self._floated))])
-        parts = np.split(self._response(loads, transpose, guess), 1 + self._floated)
-        return np.concatenate([*map(unknowns.repeated, parts)])
-
-    def _response(self, loads: Array, transpose: bool, guess: Array) -> Array:
-        comm, size = self._unknowns.comm, len(self._unknowns.fixed)
-        if largest(comm, loads) == 0:
-            return np.zeros_like(loads)
-        name = f"the {'adjoint' if transpose else 'tangent'} of {self._name}"
-        check_finite(comm, loads, f"The load of {name}")
-        solver, load = self._operator.solver(), loads[:size]
-        if (kernel := solver.system.kernel) is None:
-            response = self._regular_response(solver, load, name, transpose, guess[:size])
-            return np.pad(response, (0, len(loads) - size))
-        drift = loads[size:] if self._floated else np.zeros(size)
-        both = kernel.solve(self._inverse(solver, name), load, drift, transpose)
-        return np.concatenate(both)[: len(loads)]
-
-    def _regular_response(
-        self, solver: Solver, load: Array, name: str, transpose: bool, guess: Array | None
-    ) -> Array:
-        system, unknowns = solver.system, self._unknowns
-
-        def start(guess: Array) -> Array:
-            gaps = anywhere(unknowns.comm, system.free & (guess == 0))
-            return system.restrict(unknowns.extended(guess, 1) if gaps else guess)
-
-        first = None if guess is None else lambda: start(guess)
-        return system.expand(solver.solve(system.restrict(load), name, first, transpose))
+        return core(self).solve()
 
 
-def _resultant(unknowns: Unknowns, load: Array) -> str:
-    """The sums of a load in each field, and its moments about the origin, in words."""
+class LinearProblem(Problem[LinearEquations]):
+    """Find u with a(u, v) = L(v) for all v, on whatever the level set currently is. Collective.
 
-    def text(table: Array) -> str:
-        whole = total(unknowns.comm, np.abs(table))
-        sums = [total(unknowns.comm, column) for column in table.T]
-        listed = ", ".join(f"{s if abs(s) > 1e-9 * whole else 0:.6g}" for s in sums)
-        return f"({listed})" if len(sums) > 1 else listed
+    Problems with the same ``a``, Dirichlet dofs and options share one matrix and one solver.
 
-    parts = []
-    for field in (f for f in unknowns.fields if anywhere(unknowns.comm, load[f.owned])):
-        forces, dim = load[field.owned], field.space.mesh.geometry.dim
-        parts.append(text(forces))
-        if field.nodal and field.space.value_shape == (dim,):
-            spatial = ((0, 0), (0, 3 - dim))
-            moments = np.cross(np.pad(field.points, spatial), np.pad(forces, spatial))
-            parts[-1] += f" with a moment of {text(moments[:, 2 * (dim == 2) :])}"
-    return " and ".join(parts)
+    Args:
+        a: A bilinear form, or a list of lists of blocks in which None stands for zero.
+        L: A linear form, or a list of blocks.
+        u: The function that receives the solution, or a list of them. Made if not given.
+        bcs: Dirichlet conditions. They apply wherever the phase reaches their dofs.
+        periodic: The faces on which the unknowns repeat. A Dirichlet value holds at its images.
+        petsc_options: Options for PETSc's KSP. They override the automatic choice.
+        petsc_options_prefix: The prefix under which PETSc's command-line options apply.
+        entity_maps: Those of any submeshes that the forms read, as in DOLFINx.
+    """
+
+    def __init__(
+        self,
+        a: Any,
+        L: Any,
+        *,
+        u: Functions | None = None,
+        bcs: Sequence[fem.DirichletBC] | None = None,
+        periodic: Periodic | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options_prefix: str | None = None,
+        entity_maps: EntityMaps = None,
+    ) -> None:
+        keep_maps([a, L], entity_maps)
+        settings = bcs, periodic, petsc_options, petsc_options_prefix
+        super().__init__(LinearEquations(a, L, u, *settings))
+
+
+class NonlinearProblem(Problem[NonlinearEquations]):
+    """Find u with F(u; v) = 0 for all v, on whatever the level set currently is. Collective.
+
+    Newton's method starts from the last solution, continued into any cells that the phase has
+    gained. It takes full steps, and if those fail it tries again with a line search. After that,
+    unless an iteration limit is given, the load is applied in increments from the values that
+    ``u`` had before the first solve.
+
+    Args:
+        F: A linear form, or a list of blocks.
+        u: The unknown function, or a list of them.
+        bcs: Dirichlet conditions. They apply wherever the phase reaches their dofs.
+        periodic: The faces on which the unknowns repeat. A Dirichlet value holds at its images.
+        petsc_options: Options for PETSc's SNES and KSP. They override the automatic choice.
+        petsc_options_prefix: The prefix under which PETSc's command-line options apply.
+        entity_maps: Those of any submeshes that the forms read, as in DOLFINx.
+    """
+
+    def __init__(
+        self,
+        F: Any,
+        u: Functions,
+        *,
+        bcs: Sequence[fem.DirichletBC] | None = None,
+        periodic: Periodic | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options_prefix: str | None = None,
+        entity_maps: EntityMaps = None,
+    ) -> None:
+        keep_maps(F, entity_maps)
+        settings = bcs, periodic, petsc_options, petsc_options_prefix
+        super().__init__(NonlinearEquations(F, u, *settings))
+
+
+def equations_of(problems: Any) -> list[Any]:
+    """The cores of a user's problem, or list of them. Anything else stays, to be refused."""
+    listed = problems if isinstance(problems, Sequence) else [problems]
+    return [core_of(problem, Equations) for problem in listed]

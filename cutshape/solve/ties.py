@@ -12,9 +12,11 @@ import numpy as np
 import ufl
 from dolfinx import common, cpp, fem, graph
 
+from cutshape.caches import beside
 from cutshape.errors import InputError
+from cutshape.facade import core
+from cutshape.geometry.domains import selection_of
 from cutshape.geometry.images import Images
-from cutshape.geometry.measures import selection_of
 from cutshape.geometry.periodic import Periodic
 from cutshape.parallel import anywhere
 
@@ -46,13 +48,14 @@ def images_of(space: fem.FunctionSpace, periodic: Periodic) -> Images | None:
             f"Periodic cannot tie the element {element}, whose dofs are not values at points. Use "
             "Lagrange or Crouzeix-Raviart elements."
         )
-    return periodic._images(space)
+    return core(periodic).images(space)
 
 
 def tied_space(space: fem.FunctionSpace, periodic: Periodic) -> fem.FunctionSpace:
     """The space with each node replaced by its head. It owns the same nodes. Collective."""
-    kept, images = periodic._kept(space), periodic._images(space)
-    if "tied" not in kept:
+    images = core(periodic).images(space)
+
+    def make() -> fem.FunctionSpace:
         dofmap, comm = space.dofmap, space.mesh.comm
         index_map = dofmap.index_map
         local = index_map.global_to_local(images.heads)
@@ -69,8 +72,9 @@ def tied_space(space: fem.FunctionSpace, periodic: Periodic) -> fem.FunctionSpac
         made = cpp.fem.FunctionSpace_float64(
             space.mesh._cpp_object, space.element._cpp_object, tied
         )
-        kept["tied"] = fem.FunctionSpace(space.mesh, space.ufl_element(), made)
-    return kept["tied"]
+        return fem.FunctionSpace(space.mesh, space.ufl_element(), made)
+
+    return beside(space).once(("tied", images), make)
 
 
 def check_fluxes(row: Sequence[ufl.Form], space: fem.FunctionSpace, alone: bool) -> None:

@@ -6,6 +6,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
+from cutshape.facade import core
 from cutshape.geometry.periodic import Periodic
 from cutshape.geometry.pieces import Pieces
 from cutshape.quadrature.rules import Array
@@ -23,7 +24,7 @@ def unwrapped(periodic: Periodic, points: Array, block: Block, active: NDArray[n
         block: The field's own block of the matrix, whose pattern says who is a neighbour.
         active: The nodes that count.
     """
-    comm, rows, lattice = periodic.mesh.comm, block.rows, periodic._faces.lattice
+    comm, rows, lattice = periodic.mesh.comm, block.rows, core(periodic).faces.lattice
     places, active = block.columns(points), block.columns(active)
     ends = np.array([np.repeat(np.arange(len(points)), np.diff(rows.indptr)), rows.indices])
     ends = ends[:, active[ends[0]] & active[ends[1]]]

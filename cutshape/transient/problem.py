@@ -7,16 +7,17 @@ import ufl
 from dolfinx import fem
 
 from cutshape.assembly.submeshes import EntityMaps, keep_maps
-from cutshape.derivatives.functional import Functional
+from cutshape.derivatives.functional import Functional, functional_of
 from cutshape.errors import InputError
-from cutshape.solve.problem import Problem
-from cutshape.transient.integral import TransientIntegral
-from cutshape.transient.run import Run
+from cutshape.facade import core, core_of
+from cutshape.solve.equations import Equations, Functions
+from cutshape.solve.problem import Problem, equations_of
+from cutshape.transient.integral import Steps, TransientIntegral
 
 type Level = Sequence[fem.Function | None]
 
 
-class TransientProblem(Run):
+class TransientProblem(Problem[Steps]):
     """Repeat a problem, copying its solution into ``previous`` after each step. Collective.
 
     Listed in the ``problems`` of a `Functional`, it gives the final state. `sum` adds a form over
@@ -33,8 +34,6 @@ class TransientProblem(Run):
             It is called again, with no solve, to see whether a run is still up to date.
     """
 
-    _integral = TransientIntegral
-
     def __init__(
         self,
         step: Problem,
@@ -43,7 +42,21 @@ class TransientProblem(Run):
         steps: int,
         before_step: Callable[[int], Any] | None = None,
     ) -> None:
-        super().__init__(step, previous, steps, before_step)
+        super().__init__(Steps(core_of(step, Equations), previous, steps, before_step))
+
+    def solve(self) -> Functions:
+        """Run all the steps, unless no input has changed since the last run. Collective.
+
+        Afterwards ``previous`` holds a copy of the final state, and whatever ``before_step`` sets
+        has its values of the last step, as after a loop.
+
+        Returns:
+            ``u``, the final state.
+
+        Raises:
+            SolveError: If a step has no solution. Everything is then as it was before the call.
+        """
+        return core(self).solve()
 
     def sum(
         self, form: ufl.Form, problems: Sequence[Problem] = (), *, entity_maps: EntityMaps = None
@@ -59,10 +72,10 @@ class TransientProblem(Run):
             entity_maps: Those of any submeshes that the form reads, as in DOLFINx.
         """
         keep_maps(form, entity_maps)
-        listed = list(problems) if isinstance(problems, Sequence) else [problems]
-        if self in listed[:-1]:
+        listed, run = equations_of(problems), core(self)
+        if run in listed[:-1]:
             raise InputError(
                 f"The problems of a sum are solved before the steps, so none can follow "
-                f"{self._name}. To solve one at every step, make it a block of the step."
+                f"{run.name}. To solve one at every step, make it a block of the step."
             )
-        return Functional._of(TransientIntegral(form, [*listed, self], summed=True))
+        return functional_of(TransientIntegral(form, [*listed, run], summed=True))

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
+from cutshape.solve.origins import is_solution
 from cutshape.transient.settings import Setting, setting_of
 
 type Names = tuple[str, ...]
@@ -59,7 +60,7 @@ class Reach:
             self.values[way] = item.value.tobytes()
         elif isinstance(item, fem.Function):
             self.functions.append(item)
-            if not hasattr(item, "_cutshape_origin") and setting_of(item) not in self._ignored:
+            if not is_solution(item) and setting_of(item) not in self._ignored:
                 self.values[way] = zlib.crc32(item.x.array)
         elif isinstance(
             item, Iterator | np.random.Generator | np.random.RandomState | random.Random

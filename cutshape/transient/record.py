@@ -15,7 +15,7 @@ class Record:
     def __init__(self, settings: Sequence[Setting]) -> None:
         self._last = {setting: setting.array.copy() for setting in settings}
         self._changes: dict[Setting, tuple[array[int], array[int]]] = {}
-        self._tape, self._hashes = Tape(), dict[int, "hashlib.blake2b"]()
+        self._tape, self.hashes = Tape(), dict[int, "hashlib.blake2b"]()
 
     def note(self, k: int) -> None:
         """Store what has changed since the last call, as the work of step ``k``."""
@@ -23,7 +23,7 @@ class Record:
             steps, places = self._changes.setdefault(setting, (array("q"), array("q")))
             steps.append(k)
             places.append(self._tape.append(setting.array))
-            digest = self._hashes.setdefault(id(setting), hashlib.blake2b())
+            digest = self.hashes.setdefault(id(setting), hashlib.blake2b())
             digest.update(k.to_bytes(8) + setting.array.tobytes())
 
     def _changed(self) -> list[Setting]:
@@ -39,7 +39,7 @@ class Record:
 
     def differs(self, other: "Record") -> bool:
         """Whether it holds other changes."""
-        ours, theirs = ({key: h.digest() for key, h in r._hashes.items()} for r in (self, other))
+        ours, theirs = ({key: h.digest() for key, h in r.hashes.items()} for r in (self, other))
         return ours != theirs
 
     def __contains__(self, setting: Setting) -> bool:

@@ -14,8 +14,8 @@ from mpi4py import MPI
 from cutshape.assembly.forms import cuts_of, unique
 from cutshape.errors import CutShapeError, InputError
 from cutshape.parallel import anywhere, together
+from cutshape.solve.equations import Equations
 from cutshape.solve.origins import PACKAGE
-from cutshape.solve.problem import Problem
 from cutshape.transient.reach import Reach
 from cutshape.transient.record import Record
 from cutshape.transient.settings import (
@@ -53,14 +53,14 @@ class Schedule:
         comm: MPI.Comm,
         before_step: Action | None,
         steps: int,
-        step: Problem,
+        step: Equations,
         states: Sequence[Setting],
     ) -> None:
         self._comm, self.before_step, self._steps, self._states = comm, before_step, steps, states
         self.settings: list[Setting] = []
-        level_sets = [cut.phi for row in step._residual if not row.empty() for cut in cuts_of(row)]
+        level_sets = [cut.phi for row in step.residual if not row.empty() for cut in cuts_of(row)]
         self._ignored = [*states, *map(setting_of, level_sets)]
-        self.watch(read_by(step._residual, (bc for _, bc in step._unknowns.bcs)))
+        self.watch(read_by(step.residual, (bc for _, bc in step.unknowns.bcs)))
         self._watch_constants()
         self._inherited = Inheritance(comm, self.settings)
         if before_step is None and self._inherited:

@@ -32,32 +32,32 @@ class Setting:
     """
 
     def __init__(self, owner: Any) -> None:
-        self._owner, self.spread = owner, hasattr(owner, "array")
+        self.owner, self.spread = owner, hasattr(owner, "array")
         self.array: Array = owner.array if self.spread else owner.value
-        self._given: Array | None = None
+        self.given: Array | None = None
         self._left, self.edits = self.array, 0
 
     def note(self, before: Array) -> Array:
         """Take the present values, of which a copy is returned, for the work of a run."""
-        if self._given is None:
-            self._given = before
+        if self.given is None:
+            self.given = before
         self._left = self.array.copy()
         return self._left
 
     def put(self, values: Array | None) -> None:
         """Set values for a run. None stands for those of the user."""
-        if self._given is None:
-            self._given = self.array.copy()
-        self._left = self._given if values is None else values.reshape(self.array.shape)
+        if self.given is None:
+            self.given = self.array.copy()
+        self._left = self.given if values is None else values.reshape(self.array.shape)
         self.array[...] = self._left
 
     def replaced(self) -> bool:
         """Whether the user has changed what a run left on this rank."""
-        return self._given is not None and not np.array_equal(self.array, self._left)
+        return self.given is not None and not np.array_equal(self.array, self._left)
 
     def rewind(self, replaced: bool) -> Array | None:
         """Go back to the user's values. Returns those that a run had left, if any."""
-        given, self._given = self._given, None
+        given, self.given = self.given, None
         self.edits += replaced
         if given is None or replaced:
             return None
@@ -80,25 +80,25 @@ def read_by(forms: Sequence[ufl.Form], bcs: Iterable[fem.DirichletBC] = ()) -> l
     holders = [c for form in forms if not form.empty() for c in form.constants()]
     holders += functions_of(forms)
     for bc in bcs:
-        holders += bc.reads if isinstance(bc, Fixed) and bc._fill is not None else [bc.g]
+        holders += bc.reads if isinstance(bc, Fixed) and bc.fill is not None else [bc.g]
     return unique(setting_of(holder) for holder in holders if not isinstance(holder, Size))
 
 
 def update_ghosts(comm: MPI.Comm, settings: Sequence[Setting]) -> None:
     """Otherwise a solve might, which would pass for the work of ``before_step``. Collective."""
     for setting in (setting for setting in settings if setting.spread and comm.size > 1):
-        setting._owner.scatter_forward()
+        setting.owner.scatter_forward()
 
 
 def rewind(comm: MPI.Comm, settings: Sequence[Setting]) -> list[tuple[Setting, Array]]:
     """Go back to the user's values, and return those that runs had left. Collective."""
     update_ghosts(comm, settings)
-    flags = np.array([(s._given is not None, s.replaced()) for s in settings], int).reshape(-1, 2)
+    flags = np.array([(s.given is not None, s.replaced()) for s in settings], int).reshape(-1, 2)
     spread = np.array([setting.spread for setting in settings], dtype=bool)
     flags[spread] = comm.allreduce(flags[spread])
     left = []
     for setting, (held, replaced) in zip(settings, flags, strict=True):
-        if held and setting._given is None:  # a run has changed only the parts of other ranks
+        if held and setting.given is None:  # a run has changed only the parts of other ranks
             setting.put(None)
         left.append(setting.rewind(bool(replaced)))
     return [(s, values) for s, values in zip(settings, left, strict=True) if values is not None]

@@ -19,8 +19,8 @@ from cutshape.derivatives.partial import Partial, like
 from cutshape.parallel import largest
 from cutshape.quadrature.rules import Array
 from cutshape.solve.blocks import applied, without_views
+from cutshape.solve.equations import Equations
 from cutshape.solve.inputs import functions_of
-from cutshape.solve.problem import Problem
 from cutshape.timing import timed
 from cutshape.transient.run import FADED, Run
 from cutshape.transient.settings import rewind, setting_of
@@ -74,9 +74,9 @@ class _Total:
 class _Link:
     """A problem, or the step of a run, with its residual at its adjoint."""
 
-    def __init__(self, problem: Problem, wholes: Sequence[fem.Function]) -> None:
-        self.floated = problem._floated
-        self.states, rows = problem._equations()
+    def __init__(self, problem: Equations, wholes: Sequence[fem.Function]) -> None:
+        self.floated = problem.floated
+        self.states, rows = problem.augmented()
         self.adjoints = [*map(like, self.states)]
         self.residual = Slopes(joined(map(applied, rows, self.adjoints)), wholes)
         self._merged: dict[tuple[Slopes, ...], tuple[list[fem.Constant], Slopes]] = {}
@@ -101,25 +101,25 @@ class _Link:
 class Chain:
     """Problems in solving order. The integrals that list the same ones share this. Collective."""
 
-    def __init__(self, problems: Sequence[Problem]) -> None:
+    def __init__(self, problems: Sequence[Equations]) -> None:
         self.problems = list(problems)
         self.runs = [problem for problem in problems if isinstance(problem, Run)]
-        self.outputs = [f for problem in problems for f in problem._states]
-        self._links: dict[Problem, _Link] = {}
+        self.outputs = [f for problem in problems for f in problem.states]
+        self._links: dict[Equations, _Link] = {}
 
     def solve(self) -> None:
         """Solve what is out of date. A problem sees what the runs before it have set."""
         self._reach(0)
         for problem in self.problems:
-            problem.solve()
+            problem.update()
 
     def _reach(self, count: int) -> None:
         """Set everything as it is once some of the problems are solved."""
         for run in self.runs:
-            rewind(run._unknowns.comm, run._schedule.settings)
+            rewind(run.unknowns.comm, run.schedule.settings)
         for problem in self.problems[:count]:
             if isinstance(problem, Run):
-                problem._leave()
+                problem.leave()
 
     def gradient(self, wrt: fem.Function, final: Seeds, summed: Seeds) -> Array:
         """The total derivative of some forms, with the problems solved.
@@ -134,10 +134,10 @@ class Chain:
         try:
             for index, problem in reversed(list(enumerate(self.problems))):
                 self._reach(index)
-                own = {function: loads.pop(function) for function in problem._states}
+                own = {function: loads.pop(function) for function in problem.states}
                 if isinstance(problem, Run):
                     sums = summed if problem is self.problems[-1] else ()
-                    with problem._at_start():
+                    with problem.at_start():
                         self._sweep(problem, own, loads, sums)
                 else:
                     link = self._link(problem)
@@ -148,8 +148,8 @@ class Chain:
             self._reach(len(self.problems))
         return loads[wrt]
 
-    def _link(self, problem: Problem) -> _Link:
-        if problem not in self._links or self._links[problem].floated != problem._floated:
+    def _link(self, problem: Equations) -> _Link:
+        if problem not in self._links or self._links[problem].floated != problem.floated:
             self._links[problem] = _Link(problem, self.outputs)
         return self._links[problem]
 
@@ -161,16 +161,16 @@ class Chain:
         summed: Seeds,
     ) -> None:
         """Carry the loads on a run's outputs, and those of its sums, to what it reads."""
-        step, unknowns, link = run._step, run._unknowns, self._link(run._step)
-        seeds, copies = [*summed, (1.0, link.residual)], run._levels.copies
+        step, unknowns, link = run.step, run.unknowns, self._link(run.step)
+        seeds, copies = [*summed, (1.0, link.residual)], run.levels.copies
         by_state = _totals(link.merged(summed), unknowns.functions)
-        by_previous = _totals(seeds, run._levels.functions)
+        by_previous = _totals(seeds, run.levels.functions)
         # A level set acts in cut cells alone, which would not repay compiling another form.
         cuts = {cut.phi for _, slopes in seeds for cut in cuts_of(slopes.form)}
         by_data = _totals(seeds, [f for f in loads if f in cuts])
         by_data += _totals(link.merged(seeds), [f for f in loads if f not in cuts])
         moved = moves(run, [slopes.form for _, slopes in seeds])
-        waiting = {run._steps - 1: np.concatenate([final[f] for f in unknowns.functions])}
+        waiting = {run.steps - 1: np.concatenate([final[f] for f in unknowns.functions])}
 
         def hand_back(k: int, function: fem.Function, load: Array) -> None:
             copy = next(copy for copy in copies if copy.function is function)
@@ -178,13 +178,13 @@ class Chain:
                 earlier = waiting.setdefault(k - 1 - copy.level, unknowns.zeros())
                 earlier[copy.positions] += load[copy.dofs]
 
-        for function in run._levels.functions:
-            hand_back(run._steps, function, final[function])
+        for function in run.levels.functions:
+            hand_back(run.steps, function, final[function])
         for adjoint in link.adjoints:
             adjoint.x.array[:] = 0
         rest = [np.zeros(len(f.x.array)) for f in link.states[len(unknowns.functions) :]]
-        for k in reversed(range(run._steps)):
-            run._show(k)
+        for k in reversed(range(run.steps)):
+            run.show(k)
             parts = unknowns.parts(load := waiting.pop(k, unknowns.zeros()))
             for total in by_state:
                 total.add(moved)
@@ -205,8 +205,8 @@ def moves(run: Run, forms: Sequence[ufl.Form]) -> bool:
     level_sets = [
         setting_of(cut.phi) for form in forms if not form.empty() for cut in cuts_of(form)
     ]
-    states = [*map(setting_of, run._states)]
-    return any(phi in states or run._schedule.sets(phi) for phi in level_sets)
+    states = [*map(setting_of, run.states)]
+    return any(phi in states or run.schedule.sets(phi) for phi in level_sets)
 
 
 def _totals(seeds: Seeds, functions: Sequence[fem.Function]) -> list[_Total]:

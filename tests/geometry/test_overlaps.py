@@ -13,7 +13,7 @@ from scipy.spatial import ConvexHull, HalfspaceIntersection
 import cutshape
 from cutshape import Cut, Functional, InputError, assemble_scalar, level_set, taylor_test
 from cutshape.assembly.forms import cuts_of
-from cutshape.geometry.measures import sides_of
+from cutshape.geometry.domains import sides_of
 
 
 @cache

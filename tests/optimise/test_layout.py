@@ -174,7 +174,7 @@ def test_the_handover_fills_pinholes_and_leaves_a_true_hole():
 
     p = blob(start=start)
     stages = roundest(p, 0.8)._first.stages
-    handover._mend(stages.model, stages.sizes, stages.method)
+    handover._mend(stages.model, stages.sizes, stages.mover)
     x = p.phi.function_space.tabulate_dof_coordinates()
     assert (p.phi.x.array[np.hypot(x[:, 0] - 0.6, x[:, 1] - 0.6) > 0.22] < 0).all()
     assert p.area.value() == pytest.approx(1 - np.pi * 0.21**2, rel=5e-3)

@@ -13,7 +13,7 @@ import cutshape
 from cutshape import Constraint, Functional, InputError, Optimiser, Periodic, levelset, physics
 from cutshape.geometry.wrapped import Wrapped
 from cutshape.manufacturing import Casting, Cyclic, Extrusion, MinGap, MinThickness, Mirror
-from cutshape.optimise.connection import drop_islands
+from cutshape.optimise.connection import drop_isolated
 
 
 def optimiser(level, cells, rules=(), listed=True, mean=(1, 0.3, 0.2), **options):
@@ -92,7 +92,7 @@ def test_a_grain_is_dropped_wherever_it_lies(centre):
     u, v, uh = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
     a, L = physics.heat_conduction(u, v, solid), v.dx(0) * solid.dx
     work = Functional(ufl.action(L, uh), [cutshape.LinearProblem(a, L, u=uh, periodic=periodic)])
-    drop_islands(Optimiser(work, phi, rules=[periodic])._model)
+    drop_isolated(Optimiser(work, phi, rules=[periodic])._model)
     assert cutshape.assemble_scalar(1 * solid.dx) == pytest.approx(1 - np.pi * 0.41**2, rel=0.01)
 
 

@@ -8,6 +8,7 @@ from dolfinx import fem, mesh
 from pde_models import Solid, arguments, assert_close, constant, counted, cut_box, holed
 
 import cutshape
+from cutshape.facade import core
 from cutshape.solve import bodies, recipes
 from cutshape.solve.aggregates import aggregates
 from cutshape.solve.system import product
@@ -26,7 +27,7 @@ def many_levels(monkeypatch):
 def test_each_level_multiplies_by_its_half_as_by_the_whole():
     solid = Solid(cut_box(3, 6, holed(3)))
     solid.problem.solve()
-    pc = solid.problem._operator.solver()._ksps[False].getPC()
+    pc = core(solid.problem).operator.solver()._ksps[False].getPC()
     assert pc.getMGLevels() > 2
     for level in range(1, pc.getMGLevels()):
         half, whole = pc.getMGSmoother(level).getOperators()

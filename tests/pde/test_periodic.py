@@ -12,6 +12,7 @@ from dolfinx import fem, mesh
 
 import cutshape
 from cutshape import Functional, InputError, LinearProblem, Periodic, physics
+from cutshape.facade import core
 
 
 def stiffness(phi, periodic, strain, degree=1, anchors=None, bcs=lambda V: [], **options):
@@ -116,7 +117,7 @@ def test_load_cases_share_a_matrix_only_with_periodic_ones():
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
     a, L = u * v * ufl.dx, x[0] * v * ufl.dx
     one, two, plain = (LinearProblem(a, L, periodic=p) for p in (periodic, periodic, None))
-    assert one._operator is two._operator is not plain._operator
+    assert core(one).operator is core(two).operator is not core(plain).operator
 
 
 def test_a_rod_in_three_dimensions_by_multigrid():

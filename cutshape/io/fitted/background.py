@@ -35,7 +35,7 @@ def gather(states: list[CutState], groups: list[tuple[Group, Any]]) -> Gathered:
     own = slice(grid.num_vertices)
     levels = np.column_stack([state.values for state in states])
     points, values = whole(grid.points[own]), whole(levels[own])
-    inputs = whole(np.asarray(grid.mesh.geometry.input_global_indices)[grid._nodes[own]])
+    inputs = whole(np.asarray(grid.mesh.geometry.input_global_indices)[grid.nodes[own]])
     order = np.lexsort([inputs, *points.T])
     place = np.argsort(order)
     numbers = grid.index_map.local_to_global(np.arange(len(levels), dtype=np.int32))
@@ -44,7 +44,7 @@ def gather(states: list[CutState], groups: list[tuple[Group, Any]]) -> Gathered:
         return np.sort(place[whole(numbers[rows])], axis=1)
 
     cells = simplices(grid.cells[: grid.num_cells])
-    corners = {dim: grid._corners(dim) for dim in sorted({group.dim for group, _ in groups})}
+    corners = {dim: grid.corners(dim) for dim in sorted({group.dim for group, _ in groups})}
     members = [simplices(corners[group.dim][entities]) for group, entities in groups]
     return Gathered(points[order], values[order], cells[np.lexsort(cells.T)], members)
 

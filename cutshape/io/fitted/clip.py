@@ -35,14 +35,14 @@ that are dropped make up less than this share of the phase."""
 
 def exact_measures(points: Reals, rows: Indices, values: Reals, inside: list[bool]) -> Reals:
     """How much of each simplex lies in the phases of all level sets, the columns of ``values``."""
-    kept = (values[rows] < 0) == inside
+    inner = (values[rows] < 0) == inside
     if rows.shape[1] == 1:
-        return kept[:, 0].all(axis=1).astype(float)
+        return inner[:, 0].all(axis=1).astype(float)
     if len(inside) > 1:
         shards = Shards(np.moveaxis(values[rows], 2, 0), inside)
         parents, corners = shards.parents, shards.corners @ points[rows[shards.parents]]
     else:
-        parents, local = subdivide(kept[..., 0])
+        parents, local = subdivide(inner[..., 0])
         corners = at_corners(values[:, 0], points, rows[parents[:, None, None], local])
     numbers = np.arange(corners[..., 0].size).reshape(corners.shape[:2])
     sizes = np.abs(measures(corners.reshape(-1, points.shape[1]), numbers))
@@ -87,7 +87,7 @@ def clipped(whole: Strata, values: Reals, sides: list[bool]) -> Strata:
 
 
 def without_specks(mesh: Strata) -> tuple[Strata, int]:
-    """Drop and count the loose pieces of negligible size, which would make a solver fail."""
+    """Drop and count the isolated pieces of negligible size, which would make a solver fail."""
     piece, volumes = pieces_of(mesh.top), measures(mesh.points, mesh.top)
     in_cells = np.bincount(piece, volumes / (2 * mesh.reach[mesh.top[:, 0]]) ** mesh.dim)
     volumes = np.bincount(piece, volumes)

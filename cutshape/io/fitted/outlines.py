@@ -39,13 +39,13 @@ def outlined(points: Reals, cells: Part, given: list[Part], creases: bool) -> li
         codes = keys(sides)
         counts, other = twins(codes)
         own, width = np.arange(len(sides)), above.rows.shape[1]
-        kept = counts != 2
-        kept |= (above.labels[own // width] != above.labels[other // width]).any(axis=1)
+        retained = counts != 2
+        retained |= (above.labels[own // width] != above.labels[other // width]).any(axis=1)
         if creases and above is not cells:
-            kept |= _creases(points, above.rows, sides, other, kept)
-        kept |= kept[other]
+            retained |= _creases(points, above.rows, sides, other, retained)
+        retained |= retained[other]
         at = lookup(codes, keys(known.rows))
-        chosen = np.flatnonzero((kept | (at >= 0)) & (other <= own))
+        chosen = np.flatnonzero((retained | (at >= 0)) & (other <= own))
         kinds = np.append(known.labels[:, KIND], 0)[at[chosen]]
         part = Part.of(sides[chosen], kinds, creases | (at[chosen] >= 0))
         if above is cells:
@@ -67,7 +67,7 @@ def pieces_of(cells: Indices) -> Indices:
     return components(len(cells), np.arange(len(other)) // width, other // width)
 
 
-def _creases(points: Reals, rows: Indices, sides: Indices, other: Indices, kept: Mask) -> Mask:
+def _creases(points: Reals, rows: Indices, sides: Indices, other: Indices, retained: Mask) -> Mask:
     """The sides at which a surface or a curve bends sharply, or leaves a plane or a line."""
     inward = points[rows.ravel()] - points[sides[:, 0]]
     if sides.shape[1] == 2:
@@ -75,7 +75,7 @@ def _creases(points: Reals, rows: Indices, sides: Indices, other: Indices, kept:
         inward -= along * ((inward * along).sum(axis=1) / (along * along).sum(axis=1))[:, None]
     inward /= np.linalg.norm(inward, axis=1, keepdims=True)
     cosine = -(inward * inward[other]).sum(axis=1)
-    simplex, flat = np.arange(len(sides)) // rows.shape[1], (cosine > _FLAT) & ~kept
+    simplex, flat = np.arange(len(sides)) // rows.shape[1], (cosine > _FLAT) & ~retained
     plane = components(len(rows), simplex[flat], simplex[other[flat]])
     wide = np.bincount(plane)[plane] >= _PLANE
     return np.asarray(

@@ -35,7 +35,7 @@ def reported(
         whole: The background.
         exact: How much of each simplex of its parts lies in the phase.
         groups: The groups of both.
-        specks: How many loose specks were dropped.
+        specks: How many isolated specks were dropped.
         by_gmsh: Whether Gmsh made the cells.
     """
     ratios, angles = standard(mesh.points, mesh.top)
@@ -55,7 +55,7 @@ def reported(
         f"least {angle} {angles.min():.1f} degrees, and the {measure} differs by {change:+.2%}."
     )
     if specks:
-        summary += f" Loose specks smaller than a cell were left out: {specks}."
+        summary += f" Isolated specks smaller than a cell were left out: {specks}."
     if not by_gmsh:
         summary += " Gmsh could not fill its surface, so the cut cells were remeshed in place."
     notes = []
@@ -64,10 +64,10 @@ def reported(
     ]
     if held and pieces > 1:
         touched = piece[mesh.marked(np.concatenate(held))[mesh.top].any(axis=1)]
-        if len(adrift := np.setdiff1d(piece, touched)):
-            at = mesh.points[mesh.top[np.argmax(piece == adrift[0]), 0]]
+        if len(isolated := np.setdiff1d(piece, touched)):
+            at = mesh.points[mesh.top[np.argmax(piece == isolated[0]), 0]]
             notes.append(
-                f"No group touches {len(adrift)} of its {pieces} pieces, such as one at "
+                f"No group touches {len(isolated)} of its {pieces} pieces, such as one at "
                 f"{place(at)}. A solver needs a support on each piece."
             )
     if (poor := (ratios < _POOR_RATIO) | (angles < _POOR_ANGLE[mesh.dim])).any():

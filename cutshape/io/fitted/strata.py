@@ -96,9 +96,9 @@ class Strata:
         """A copy without the vertices that no part uses."""
         used = self.marked(np.concatenate([part.rows.ravel() for part in self.parts]))
         numbers = np.cumsum(used) - 1
-        kept = [Part(numbers[part.rows], part.labels) for part in self.parts]
+        retained = [Part(numbers[part.rows], part.labels) for part in self.parts]
         fields = self.sizes[used], self.reach[used], self.debt[used], self.drift[used]
-        return Strata(self.points[used], kept, *fields, self.box)
+        return Strata(self.points[used], retained, *fields, self.box)
 
 
 def norms(vectors: Reals) -> Reals:

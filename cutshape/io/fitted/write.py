@@ -10,6 +10,7 @@ import numpy as np
 
 from cutshape import limits
 from cutshape.errors import CutShapeError, InputError
+from cutshape.facade import core
 from cutshape.geometry.cut import Phase
 from cutshape.geometry.grid import Grid
 from cutshape.io.files import PathLike, with_suffix, writing
@@ -64,8 +65,8 @@ def write_mesh(
         ):
             raise InputError(f"size is a positive length, or None, not {size!r}.")
     regions = named(groups, state.grid)
-    whole = gather([cut._state for cut, _ in phase._sides], regions)
-    inside, share = [side for _, side in phase._sides], 0.5 ** _halvings(state.grid)
+    whole = gather([cut.state for cut, _ in core(phase).sides], regions)
+    inside, share = [side for _, side in core(phase).sides], 0.5 ** _halvings(state.grid)
 
     def work() -> Report:
         return _write(target, whole, inside, [group for group, _ in regions], size, share)
@@ -79,7 +80,7 @@ def write_mesh(
 
 
 def _target(path: PathLike) -> Path:
-    target = with_suffix(path, _SUFFIXES[0], kept=_SUFFIXES)
+    target = with_suffix(path, _SUFFIXES[0], others=_SUFFIXES)
     if (suffix := Path(path).suffix.lower()) in _FOREIGN:
         raise InputError(
             f"write_mesh writes .msh, .inp and .xdmf files, not {suffix}. Choose one of those, or "
@@ -92,8 +93,8 @@ def _target(path: PathLike) -> Path:
 
 def _halvings(grid: Grid) -> float:
     """How often the check halved the edges of this mesh, or else how often it would."""
-    if "check_refinements" in grid.kept:
-        return float(grid.kept["check_refinements"])
+    if "check_refinements" in grid.cache:
+        return float(grid.cache["check_refinements"])
     if grid.mesh.topology.index_map(grid.dim).size_global * 4**grid.dim > _SMALL:
         return 1
     return 2 if grid.dim == 2 else 1.5  # in 3D it depends on the length of the run

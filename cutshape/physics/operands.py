@@ -9,6 +9,7 @@ import ufl
 from dolfinx import fem
 
 from cutshape.errors import InputError
+from cutshape.facade import core
 from cutshape.geometry.cut import Phase
 from cutshape.geometry.degree import estimate_degree
 
@@ -20,7 +21,7 @@ def check_phase(phase: Phase) -> int:
     """Refuse anything but a phase, and return its dimension."""
     if not isinstance(phase, Phase):
         raise InputError(f"A phase is cut.inside or cut.outside, not {type(phase).__name__}.")
-    return int(phase._source.mesh.geometry.dim)
+    return int(core(phase).source.mesh.geometry.dim)
 
 
 def check_fields(shape: tuple[int, ...] | None = None, **fields: Expr) -> None:
@@ -59,8 +60,8 @@ def is_zero(value: Any) -> bool:
 
 def extent(phase: Phase) -> fem.Constant:
     """The longest side of the bounding box of the mesh. Collective."""
-    phase._source._follow()
-    return phase._source._grid.extent()
+    core(phase).source.follow()
+    return core(phase).source.grid.extent()
 
 
 def degree(*factors: Scalar) -> int:

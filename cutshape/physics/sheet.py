@@ -11,7 +11,7 @@ from weakref import WeakValueDictionary
 import ufl
 from ufl.corealg.traversal import pre_traversal
 
-from cutshape.physics._operands import Expr, Scalar
+from cutshape.physics.operands import Expr, Scalar
 
 _expressions: WeakValueDictionary[int, Expr] = WeakValueDictionary()
 
