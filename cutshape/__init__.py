@@ -1,4 +1,25 @@
-"""Level-set topology optimisation with CutFEM and automatic shape differentiation."""
+"""Level-set topology optimisation with CutFEM and automatic shape differentiation.
+
+The examples in the docstrings all start from these names: a unit square, solid where x < 0.6.
+
+Example:
+    >>> from mpi4py import MPI
+    >>> import numpy as np
+    >>> import ufl
+    >>> from dolfinx import fem, mesh
+    >>> import cutshape
+    >>> from cutshape import analytic, levelset, manufacturing, physics, shapes
+    >>> msh = mesh.create_unit_square(MPI.COMM_WORLD, 16, 16)
+    >>> x = ufl.SpatialCoordinate(msh)
+    >>> phi = cutshape.level_set(msh, lambda x: x[0] - 0.6)
+    >>> cut = cutshape.Cut(phi)
+    >>> solid = cut.inside
+    >>> wall = cutshape.region(msh, 1, mesh.locate_entities(msh, 1, lambda x: x[0] < 1e-9))
+    >>> V = fem.functionspace(msh, ("Lagrange", 2))
+    >>> u, v, uh = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
+    >>> def integral(form):
+    ...     return round(cutshape.assemble_scalar(form), 6) + 0.0
+"""
 
 # ruff: noqa: E402
 from cutshape.requirements import check as _check

@@ -1,16 +1,38 @@
-"""The exceptions that cutshape raises. Each is raised on every rank."""
+"""The exceptions that cutshape raises."""
 
 
 class CutShapeError(Exception):
-    """Base class of every cutshape error."""
+    """The base of every error of cutshape. Its message names the cause.
+
+    A refused file, a failed solve and bad values on any rank's part of the mesh are raised on
+    every rank. An argument of the wrong kind is refused on the ranks that pass it, and a shape or
+    ``data.physical_groups`` raises only where it is called. If such an error is not caught, it ends
+    the whole job.
+
+    Example:
+        >>> issubclass(cutshape.SolveError, cutshape.CutShapeError)
+        True
+    """
 
 
 class InputError(CutShapeError, ValueError):
-    """An argument or a file that cutshape cannot work with."""
+    """An argument or a file that cutshape cannot work with.
+
+    Example:
+        >>> physics.lame(1.0, 0.7)
+        Traceback (most recent call last):
+        cutshape.errors.InputError: poisson must be below 0.5, not 0.7.
+    """
 
 
 class SolveError(CutShapeError, RuntimeError):
-    """A problem or an integral that has no finite answer for the current design."""
+    """A problem or an integral that has no finite answer for the current design.
+
+    Example:
+        >>> cutshape.assemble_scalar(ufl.ln(x[0] - 2) * solid.dx)
+        Traceback (most recent call last):
+        cutshape.errors.SolveError: An integral is not finite. ...
+    """
 
 
 class OperandError(InputError, TypeError):

@@ -16,8 +16,18 @@ __all__ = ["Casting", "Cyclic", "Extrusion", "MinGap", "MinThickness", "Mirror",
 class MinThickness:
     """No member of ``cut.inside`` is thinner than ``size``, in the units of the mesh.
 
+    A ball of that diameter, laid against the interface from within, meets no opposite face.
+
     A member on the boundary of the mesh is measured from that boundary, even if it is a plane of
     symmetry.
+
+    Example:
+        >>> phi.interpolate(lambda x: abs(x[0] - 0.5) - 0.35)
+        >>> area, rules = cutshape.Functional(1 * solid.dx), [manufacturing.MinThickness(0.4)]
+        >>> rib = shapes.box([0.49, 0], [0.51, 1])
+        >>> result = cutshape.Optimiser(area, phi, keep_solid=rib, rules=rules, verbose=False).run()
+        >>> result.converged, result.objective > 0.4
+        (True, True)
     """
 
     size: float
@@ -30,7 +40,17 @@ class MinThickness:
 class MinGap:
     """No hole, and no gap between members, is narrower than ``size``, in the units of the mesh.
 
+    A ball of that diameter, laid against the interface from outside, meets no opposite face.
+
     Void that borders on the boundary of the mesh is open to the outside, and so is no gap.
+
+    Example:
+        >>> phi.interpolate(lambda x: 0.35 - abs(x[0] - 0.5))
+        >>> void, rules = cutshape.Functional(1 * cut.outside.dx), [manufacturing.MinGap(0.4)]
+        >>> slot = shapes.box([0.49, 0], [0.51, 1])
+        >>> result = cutshape.Optimiser(void, phi, keep_void=slot, rules=rules, verbose=False).run()
+        >>> result.converged, result.objective > 0.4
+        (True, True)
     """
 
     size: float
@@ -41,9 +61,18 @@ class MinGap:
 
 @dataclass(frozen=True)
 class Mirror:
-    """The design is its own image in the plane through ``point`` with this ``normal``.
+    r"""The design is its own image in the plane through ``point`` with this ``normal``.
+
+    :math:`x \in \Omega` just when :math:`x - 2 ((x - p) \cdot n) \, n \in \Omega`, for a unit n.
 
     Where that image is outside the mesh, the design is void.
+
+    Example:
+        >>> J = cutshape.Functional((x[0] - 0.2 - 0.4 * x[1]) * solid.dx)  # it favours a wedge
+        >>> rules = [manufacturing.Mirror([0, 0.5], [0, 1])]
+        >>> result = cutshape.Optimiser(J, phi, rules=rules, verbose=False).run()
+        >>> round(integral(x[1] * solid.dx) / integral(1 * solid.dx), 2)
+        0.5
     """
 
     point: Sequence[float]
@@ -55,9 +84,19 @@ class Mirror:
 
 @dataclass(frozen=True)
 class Cyclic:
-    """The design repeats ``count`` times around the ``axis`` through ``point``.
+    r"""The design repeats ``count`` times around the ``axis`` through ``point``.
+
+    :math:`\Omega` is its own image under a turn by :math:`2 \pi` over the count.
 
     In 2D the axis is ``(0, 0, 1)``. Where an image is outside the mesh, the design is void.
+
+    Example:
+        >>> phi.interpolate(shapes.ball([0.5, 0.5], 0.4))
+        >>> J = cutshape.Functional(((x[0] - 0.4) ** 2 + (x[1] - 0.5) ** 2 - 0.1) * solid.dx)
+        >>> rules = [manufacturing.Cyclic([0.5, 0.5], [0, 0, 1], 4)]
+        >>> result = cutshape.Optimiser(J, phi, rules=rules, verbose=False).run()
+        >>> round(integral(x[0] * solid.dx) / integral(1 * solid.dx), 2)  # not 0.4
+        0.5
     """
 
     point: Sequence[float]
@@ -73,7 +112,17 @@ class Cyclic:
 
 @dataclass(frozen=True)
 class Extrusion:
-    """The design is a profile drawn along ``direction``, and trimmed to the mesh."""
+    r"""The design is a profile drawn along ``direction``, and trimmed to the mesh.
+
+    If :math:`x \in \Omega`, so is each :math:`x + t d` in the mesh.
+
+    Example:
+        >>> J = cutshape.Functional((x[0] - 0.2 - 0.4 * x[1]) * solid.dx)  # it favours a wedge
+        >>> rules = [manufacturing.Extrusion([0, 1])]
+        >>> result = cutshape.Optimiser(J, phi, rules=rules, verbose=False).run()
+        >>> round(result.objective, 2), round(integral(1 * cut.dGamma), 2)  # the strip x < 0.4
+        (-0.08, 1.0)
+    """
 
     direction: Sequence[float]
 
@@ -83,9 +132,18 @@ class Extrusion:
 
 @dataclass(frozen=True)
 class Casting:
-    """Two mould halves can be drawn along and against ``direction``.
+    r"""Two mould halves can be drawn along and against ``direction``.
 
-    Each such line meets the solid in one interval at most. The parting surface is free.
+    For each x, the set :math:`\{t : x + t d \in \Omega\}` is one interval at most. The parting
+    surface is free.
+
+    Example:
+        >>> phi.interpolate(lambda x: abs(abs(x[0] - 0.5) - 0.25) - 0.15)  # two strips
+        >>> J = cutshape.Functional((abs(abs(x[0] - 0.5) - 0.25) - 0.15) * solid.dx)
+        >>> rules = [manufacturing.Casting([1, 0])]
+        >>> result = cutshape.Optimiser(J, phi, rules=rules, verbose=False).run()
+        >>> round(integral(1 * cut.dGamma))  # one strip, with two faces
+        2
     """
 
     direction: Sequence[float]
@@ -96,10 +154,21 @@ class Casting:
 
 @dataclass(frozen=True)
 class Overhang:
-    """The design prints without supports, layer by layer along ``direction``.
+    r"""The design prints without supports, layer by layer along ``direction``.
+
+    :math:`n \cdot d \ge -\sin\alpha` on the interface, for its outward normal n and a unit d.
 
     The build plate is the lowest plane of the mesh. Every point has solid beneath it, within a
     cone whose half-angle is ``angle`` degrees, so a smaller angle is stricter.
+
+    Example:
+        >>> phi.interpolate(shapes.ball([0.5, 0.6], 0.25))
+        >>> area, lamp = cutshape.Functional(1 * solid.dx), shapes.ball([0.5, 0.6], 0.15)
+        >>> rules = [manufacturing.Overhang([0, 1])]
+        >>> optimiser = cutshape.Optimiser(area, phi, keep_solid=lamp, rules=rules, verbose=False)
+        >>> result = optimiser.run()
+        >>> integral((1 - x[1]) * solid.ds) > 0  # a prop reaches the plate
+        True
     """
 
     direction: Sequence[float]

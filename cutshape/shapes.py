@@ -5,7 +5,7 @@ A shape is a function of ``x``, of shape (3, points), that is negative inside. P
 two coordinates ignores z, so in 3D it is extruded.
 
 Example:
-    >>> plate = difference(box((0, 0), (2, 1)), ball((1, 0.5), 0.25))
+    >>> plate = shapes.difference(shapes.box((0, 0), (2, 1)), shapes.ball((1, 0.5), 0.25))
     >>> plate.contains(np.array([[0.0, 1.0], [0.5, 0.5], [0.0, 0.0]]))
     array([ True, False])
 """
@@ -43,13 +43,25 @@ type _Level = Callable[[_Array], Any]
 
 
 def ball(centre: ArrayLike, radius: float) -> Shape:
-    """A disc or a ball, as a signed distance."""
+    """A disc or a ball, as the signed distance :math:`|x - c| - r`.
+
+    Example:
+        >>> shapes.ball([0, 0, 0], 1)([[0, 2], [0, 0], [0, 0]])
+        array([-1.,  1.])
+    """
     middle, radius = _point(centre, "centre"), _positive(radius, "radius")
     return Shape(lambda x: np.linalg.norm(_from(middle, x), axis=-1) - radius, radius)
 
 
 def box(lower: ArrayLike, upper: ArrayLike) -> Shape:
-    """The box between two corners, as a signed distance. Sides may lie at infinity."""
+    r"""The box between two corners, as a signed distance. Sides may lie at infinity.
+
+    With :math:`q_i = \max(a_i - x_i, x_i - b_i)`, it is :math:`|\max(q, 0)| + \min(\max_i q_i, 0)`.
+
+    Example:
+        >>> shapes.box([0, 0], [2, 1])([[1, 5], [0.5, 5], [0, 0]])
+        array([-0.5,  5. ])
+    """
     low, high = _point(lower, "lower", finite=False), _point(upper, "upper", finite=False)
     if len(low) != len(high) or not np.all(low < high):
         raise InputError(f"Each coordinate of lower, {lower!r}, must be below upper's, {upper!r}.")
@@ -62,7 +74,14 @@ def box(lower: ArrayLike, upper: ArrayLike) -> Shape:
 
 
 def cylinder(start: ArrayLike, end: ArrayLike, radius: float) -> Shape:
-    """The cylinder whose axis joins two points, as a signed distance. In 2D, a rectangular bar."""
+    r"""The cylinder whose axis joins two points, as a signed distance. In 2D, a rectangular bar.
+
+    It is the `box` :math:`0 \le z \le |b - a|`, :math:`\rho \le r` in axial and radial coordinates.
+
+    Example:
+        >>> shapes.cylinder([0, 0, 0], [0, 0, 4], 1)([[0, 3], [0, 0], [2, 2]])
+        array([-1.,  2.])
+    """
     first, last, radius = _point(start, "start"), _point(end, "end"), _positive(radius, "radius")
     if len(first) != len(last) or np.array_equal(first, last):
         raise InputError(f"A cylinder joins two points of one dimension, not {start!r}, {end!r}.")
@@ -79,11 +98,15 @@ def cylinder(start: ArrayLike, end: ArrayLike, radius: float) -> Shape:
 
 
 def cosine_holes(frequency: float, offset: float) -> Shape:
-    """Solid with staggered holes: -cos(k pi x) cos(k pi y) cos(k pi z) / k - offset.
+    r"""Solid with staggered holes: :math:`-\cos(k \pi x) \cos(k \pi y) \cos(k \pi z) / k - b`.
 
     Args:
         frequency: k. Along an axis, the holes are 2 / k apart.
         offset: A length. The holes shrink as it grows, and close at 1 / k.
+
+    Example:
+        >>> shapes.cosine_holes(4, 0.05)([[0, 0.25], [0, 0], [0, 0]])
+        array([-0.3,  0.2])
     """
     k = _positive(frequency, "frequency")
     if not isinstance(offset, Real) or not abs(float(offset)) < 1 / k:
@@ -95,12 +118,18 @@ def cosine_holes(frequency: float, offset: float) -> Shape:
 
 
 def round_holes(centre: ArrayLike, radius: float, spacing: ArrayLike) -> Shape:
-    """Solid with a lattice of round holes. A signed distance, unless the holes overlap.
+    r"""Solid with a lattice of round holes. A signed distance, unless the holes overlap.
+
+    It is :math:`r - \min_c |x - c|`, over the centres c of the holes.
 
     Args:
         centre: The centre of one hole.
         radius: The radius of every hole.
         spacing: The distance between centres: one number, or one for each coordinate.
+
+    Example:
+        >>> shapes.round_holes([0, 0], 0.25, 1)([[2, 2.5], [3, 3], [0, 0]])
+        array([ 0.25, -0.25])
     """
     middle, radius = _point(centre, "centre"), _positive(radius, "radius")
     given = np.atleast_1d(np.asarray(spacing, dtype=object))
@@ -116,32 +145,60 @@ def round_holes(centre: ArrayLike, radius: float, spacing: ArrayLike) -> Shape:
 
 
 def from_stl(path: PathLike) -> Shape:
-    """The solid within the closed surface of an STL file, as a signed distance.
+    r"""The solid within the closed surface of an STL file, as a signed distance.
+
+    It is :math:`\pm \min_{y \in S} |x - y|` for the surface S, with the minus sign inside.
 
     Each rank that calls it reads the file. On a 2D mesh it gives the section at z = 0. If the
     solid has a face there, as from `cutshape.write_stl`, that is the distance to its outline.
+
+    Example:
+        >>> plate = shapes.from_stl(cutshape.write_stl("plate.stl", solid, thickness=1.0))
+        >>> plate([[0.5, 1], [0.5, 0.5], [0.5, 0.5]]).round(5)
+        array([-0.1,  0.4])
     """
     distance = StlDistance(path)
     return Shape(distance, distance.size)
 
 
 def union(*shapes: _Level) -> Shape:
-    """What lies in any of the shapes, which may be plain functions of x."""
+    r"""What lies in any of the shapes, which may be plain functions of x: :math:`\min_i f_i`.
+
+    Example:
+        >>> shapes.union(shapes.ball([0, 0], 1), lambda x: 2 - x[0])([[0, 4], [0, 0], [0, 0]])
+        array([-1., -2.])
+    """
     return _combined(np.minimum, shapes)
 
 
 def intersection(*shapes: _Level) -> Shape:
-    """What lies in all of the shapes, which may be plain functions of x."""
+    r"""What lies in all of the shapes, which may be plain functions of x: :math:`\max_i f_i`.
+
+    Example:
+        >>> shapes.intersection(shapes.ball([0, 0], 2), lambda x: x[0])([[-1, 1], [0, 0], [0, 0]])
+        array([-1.,  1.])
+    """
     return _combined(np.maximum, shapes)
 
 
 def difference(shape: _Level, *removed: _Level) -> Shape:
-    """What lies in the first shape and in none of the others."""
+    r"""What lies in the first shape and in none of the others: :math:`\max(f, -\min_i g_i)`.
+
+    Example:
+        >>> ring = shapes.difference(shapes.ball([0, 0], 3), shapes.ball([0, 0], 1))
+        >>> ring([[0, 2], [0, 0], [0, 0]])
+        array([ 1., -1.])
+    """
     return intersection(shape, *map(complement, removed))
 
 
 def complement(shape: _Level) -> Shape:
-    """What lies outside a shape."""
+    """What lies outside a shape: :math:`-f`.
+
+    Example:
+        >>> shapes.complement(shapes.ball([0, 0], 1))([[3], [0], [0]])
+        array([-2.])
+    """
     inner = _shape(shape)
     return Shape(lambda x: -inner(x), core(inner).size)
 

@@ -14,15 +14,20 @@ from cutshape.geometry.degree import estimate_degree
 
 
 def volume_derivative(phase: Phase, f: Any, *, degree: int | None = None) -> la.Vector:
-    """The derivative of ``f * phase.dx`` (Theorem 1). Collective.
+    r"""The derivative of ``f * phase.dx`` (Theorem 1 of Wegert et al. 2025). Collective.
 
-    For the inside it is the integral of -f w / |grad phi| over the interface. For the outside
-    the sign is the opposite.
+    For the inside it is :math:`-\int_\Gamma f w / |\nabla\phi|`. For the outside the sign is the
+    opposite.
 
     Args:
         phase: ``cut.inside`` or ``cut.outside``.
         f: A number or a scalar UFL expression that does not depend on phi.
         degree: Polynomials up to this degree are treated exactly. Estimated by default.
+
+    Example:
+        >>> automatic = cutshape.Functional(x[1] * solid.dx).gradient(phi)
+        >>> np.allclose(analytic.volume_derivative(solid, x[1]).array, automatic.array)
+        True
     """
     if not isinstance(phase, Phase):
         raise InputError(f"Expected cut.inside or cut.outside, not {type(phase).__name__}.")
@@ -33,18 +38,25 @@ def volume_derivative(phase: Phase, f: Any, *, degree: int | None = None) -> la.
 
 
 def surface_derivative(cut: Cut, f: Any, *, degree: int | None = None) -> la.Vector:
-    """The derivative of ``f * cut.dGamma`` (Theorems 2 and 3). Collective.
+    r"""The derivative of ``f * cut.dGamma`` (Theorems 2 and 3 of Wegert et al. 2025). Collective.
 
-    It is the integral of -(df/dn) w / |grad phi| over the interface, plus that of
-    -n_S . [f m] w / |grad_S phi| over its intersection with each facet S. Here n_S is the unit
-    vector along grad_S phi and m is the co-normal. The jump [f m] adds up f m from the cells
-    beside S, of which the outer boundary has one.
+    .. math:: -\int_\Gamma \frac{\partial_n f \, w}{|\nabla\phi|}
+        - \sum_S \int_{\Gamma \cap S} \frac{n_S \cdot [f m] \, w}{|\nabla_S \phi|}.
+
+    The sum is over the facets S. Here :math:`n_S` is the unit vector along :math:`\nabla_S \phi`,
+    and m is the co-normal. The jump :math:`[f m]` adds up :math:`f m` from the cells beside S, of
+    which the outer boundary has one.
 
     Args:
         cut: The cut.
         f: A number or a scalar UFL expression that does not depend on phi. It may jump
             between cells.
         degree: Polynomials up to this degree are treated exactly. Estimated by default.
+
+    Example:
+        >>> automatic = cutshape.Functional(x[0] * cut.dGamma).gradient(phi)
+        >>> np.allclose(analytic.surface_derivative(cut, x[0]).array, automatic.array)
+        True
     """
     f, degree = _checked(cut, f, degree, vector=False)
     interface = Interface(cut, degree)
@@ -56,17 +68,24 @@ def surface_derivative(cut: Cut, f: Any, *, degree: int | None = None) -> la.Vec
 
 
 def flux_derivative(cut: Cut, f: Any, *, degree: int | None = None) -> la.Vector:
-    """The derivative of ``dot(f, cut.normal) * cut.dGamma``. Collective.
+    r"""The derivative of ``dot(f, cut.normal) * cut.dGamma``. Collective.
 
-    It is the integral of -div(f) w / |grad phi| over the interface, which is the paper's
-    result, plus that of [f . nu] w / |grad_S phi| over its intersection with each facet S of
-    normal nu. The second term comes from the divergence theorem on each cell. It remains only
-    on the outer boundary and where f . nu jumps, which the paper excludes.
+    .. math:: -\int_\Gamma \frac{\nabla \cdot f \, w}{|\nabla\phi|}
+        + \sum_S \int_{\Gamma \cap S} \frac{[f \cdot \nu] \, w}{|\nabla_S \phi|}.
+
+    The first term is the result of Wegert et al. (2025). The sum, over facets S of normal
+    :math:`\nu`, comes from the divergence theorem on each cell. It remains only on the outer
+    boundary and where :math:`f \cdot \nu` jumps, which the paper excludes.
 
     Args:
         cut: The cut.
         f: A vector UFL expression that does not depend on phi.
         degree: Polynomials up to this degree are treated exactly. Estimated by default.
+
+    Example:
+        >>> automatic = cutshape.Functional(ufl.dot(x, cut.normal) * cut.dGamma).gradient(phi)
+        >>> np.allclose(analytic.flux_derivative(cut, x).array, automatic.array)
+        True
     """
     f, degree = _checked(cut, f, degree, vector=True)
     interface = Interface(cut, degree)

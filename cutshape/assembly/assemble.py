@@ -46,11 +46,18 @@ def prepared(form: ufl.Form) -> CutForm:
 
 
 def form(form: ufl.Form, *, entity_maps: EntityMaps = None) -> fem.Form:
-    """The DOLFINx form for the current level set. Collective.
+    r"""The DOLFINx form for the current level set. Collective.
+
+    It integrates over :math:`\Omega = \{\phi < 0\}` as that is now.
 
     Cut measures may be mixed with tagged and untagged measures of your own. Call it again
     after the level set changes; nothing is recompiled. As in DOLFINx, ``entity_maps`` are
     those of any submeshes that the form reads.
+
+    Example:
+        >>> part = fem.assemble_scalar(cutshape.form(1 * solid.dx))
+        >>> round(msh.comm.allreduce(part), 6)
+        0.6
     """
     keep_maps(form, entity_maps)
     return prepared(form).bind()
@@ -58,7 +65,14 @@ def form(form: ufl.Form, *, entity_maps: EntityMaps = None) -> fem.Form:
 
 @timed("assemble")
 def assemble_scalar(form: ufl.Form, *, entity_maps: EntityMaps = None) -> float:
-    """The value of a form with no arguments, summed over ranks. Collective."""
+    r"""The value of a form with no arguments, summed over ranks. Collective.
+
+    For ``f * solid.dx``, that is :math:`\int_\Omega f`.
+
+    Example:
+        >>> round(cutshape.assemble_scalar(x[0] ** 2 * solid.dx), 6)  # 0.6**3 / 3
+        0.072
+    """
     check_form(form, 0, "The form of assemble_scalar")
     keep_maps(form, entity_maps)
     if form.empty():
@@ -70,7 +84,15 @@ def assemble_scalar(form: ufl.Form, *, entity_maps: EntityMaps = None) -> float:
 
 
 def assemble_vector(form: ufl.Form, *, entity_maps: EntityMaps = None) -> la.Vector:
-    """The vector of a linear form, with its ghosts updated. Collective."""
+    """The vector of a linear form, with its ghosts updated. Collective.
+
+    :math:`b_i = L(v_i)`, for each basis function :math:`v_i`.
+
+    Example:
+        >>> b = cutshape.assemble_vector(v * solid.dx)
+        >>> round(msh.comm.allreduce(float(b.array[: b.index_map.size_local].sum())), 6)
+        0.6
+    """
     check_form(form, 1, "The form of assemble_vector")
     keep_maps(form, entity_maps)
     comm = prepared(form).mesh.comm
@@ -83,8 +105,15 @@ def assemble_vector(form: ufl.Form, *, entity_maps: EntityMaps = None) -> la.Vec
 def assemble_matrix(form: ufl.Form, *, entity_maps: EntityMaps = None) -> PETSc.Mat:
     """The assembled PETSc matrix of a bilinear form. Collective.
 
+    :math:`A_{ij} = a(u_j, v_i)`, for the basis functions :math:`u_j` and :math:`v_i`.
+
     It spans the whole spaces. Rows that no integral touches are zero, with room for their
     diagonal if the two spaces are the same.
+
+    Example:
+        >>> mass = cutshape.assemble_matrix(u * v * solid.dx)
+        >>> round(mass.getRowSum().sum(), 6)
+        0.6
     """
     check_form(form, 2, "The form of assemble_matrix")
     keep_maps(form, entity_maps)

@@ -51,7 +51,9 @@ def _refuse(what: str) -> NoReturn:
 
 
 class Functional(Facade[Combination]):
-    """A number that depends on the design, with exact derivatives. Every method is collective.
+    r"""A number that depends on the design, with exact derivatives. Every method is collective.
+
+    It is :math:`J(\phi) = j(\phi, u(\phi))`, where the states solve :math:`R(\phi, u) = 0`.
 
     Functionals combine with each other and with numbers by ``+ - * / **``, ``abs``, `maximum`,
     `log` and `exp`. Only the result need be within the range of floating point.
@@ -61,6 +63,13 @@ class Functional(Facade[Combination]):
         problems: The problems whose solutions the form needs, in solving order. They are
             solved when their inputs have changed, and differentiated by their adjoints.
         entity_maps: Those of any submeshes that the form reads, as in DOLFINx.
+
+    Example:
+        >>> a, bcs = physics.heat_conduction(u, v, solid), [cutshape.fixed(V, wall)]
+        >>> state = cutshape.LinearProblem(a, v * solid.dx, u=uh, bcs=bcs)
+        >>> heat = cutshape.Functional(uh * solid.dx, problems=[state])
+        >>> round((heat / cutshape.Functional(1 * solid.dx)).value(), 6)  # 0.6**2 / 3
+        0.12
     """
 
     def __init__(
@@ -100,28 +109,60 @@ class Functional(Facade[Combination]):
         return _UFUNCS[ufunc](*(np.asarray(operand).item() for operand in inputs))
 
     def value(self) -> float:
-        """The value for the current level set."""
+        r""":math:`J(\phi)` for the current level set. Problems that are out of date are solved.
+
+        Example:
+            >>> area = cutshape.Functional(1 * solid.dx)
+            >>> phi.x.array[:] -= 0.1
+            >>> round(area.value(), 6)
+            0.7
+        """
         return core(self).value()
 
     def gradient(self, wrt: fem.Function) -> la.Vector:
-        """The derivative with respect to each dof of ``wrt``, with ghosts updated.
+        r"""The derivative with respect to each dof of ``wrt``, with ghosts updated.
+
+        .. math:: J' = \partial_\phi j + \lambda^T \partial_\phi R, \qquad
+            (\partial_u R)^T \lambda = -\partial_u j.
 
         Args:
             wrt: The level set, or any other function in the forms that is not solved for.
+
+        Example:
+            >>> g = cutshape.Functional(x[0] * solid.dx).gradient(phi)
+            >>> owned = g.array[: g.index_map.size_local]
+            >>> round(msh.comm.allreduce(float(owned.sum())), 6)  # as phi rises, x = 0.6 recedes
+            -0.6
         """
         return core(self).gradient(wrt)
 
     def hessian_action(self, wrt: fem.Function, direction: Any) -> la.Vector:
-        """The derivative of the gradient along a direction, with ghosts updated.
+        r"""The derivative of the gradient along a direction, with ghosts updated.
+
+        :math:`J''(\phi) \, d`, by one tangent and one more adjoint solve for each problem.
 
         Args:
             wrt: As for `gradient`.
             direction: A function, vector or array of dofs in the space of ``wrt``.
+
+        Example:
+            >>> J, ones = cutshape.Functional(x[0] * solid.dx), np.ones_like(phi.x.array)
+            >>> h = J.hessian_action(phi, ones)  # J = (0.6 - t)**2 / 2 for phi + t
+            >>> round(msh.comm.allreduce(float(h.array[: h.index_map.size_local].sum())), 6)
+            1.0
         """
         return core(self).hessian_action(wrt, direction)
 
     def hessian(self, wrt: fem.Function) -> PETSc.Mat:
-        """The sparse matrix of second derivatives, for a functional with no problems."""
+        r"""The sparse matrix of second derivatives, for a functional with no problems.
+
+        :math:`H_{ij} = \partial^2 J / \partial\phi_i \partial\phi_j`.
+
+        Example:
+            >>> H = cutshape.Functional(x[0] * solid.dx).hessian(phi)
+            >>> round(H.getRowSum().sum(), 6)  # J = (0.6 - t)**2 / 2 for phi + t
+            1.0
+        """
         return core(self).hessian(wrt)
 
 
@@ -131,10 +172,15 @@ def functional_of(integral: Lagrangian) -> Functional:
 
 
 def maximum(*functionals: Functional | float) -> Functional:
-    """The greatest of some functionals and numbers, given one by one or as a list.
+    r""":math:`\max_i J_i`, of some functionals and numbers, given one by one or as a list.
 
     An `Optimiser` that minimises or bounds it treats its terms as separate constraints. Its
     derivatives are those of the greatest term, or of the first of several that tie.
+
+    Example:
+        >>> area = cutshape.Functional(1 * solid.dx)
+        >>> round(cutshape.maximum(area, 2 - 2 * area, 0.5).value(), 6)
+        0.8
     """
     terms: Sequence[Any] = functionals
     if len(terms) == 1 and isinstance(terms[0], Iterable):
@@ -143,12 +189,22 @@ def maximum(*functionals: Functional | float) -> Functional:
 
 
 def log(functional: Functional) -> Functional:
-    """The natural logarithm of a functional."""
+    r"""The functional :math:`\ln J`.
+
+    Example:
+        >>> bool(np.isclose(cutshape.log(cutshape.Functional(1 * solid.dx)).value(), np.log(0.6)))
+        True
+    """
     return _applied("log", functional)
 
 
 def exp(functional: Functional) -> Functional:
-    """The exponential of a functional."""
+    """The functional :math:`e^J`.
+
+    Example:
+        >>> bool(np.isclose(cutshape.exp(cutshape.Functional(1 * solid.dx)).value(), np.exp(0.6)))
+        True
+    """
     return _applied("exp", functional)
 
 

@@ -24,7 +24,10 @@ _STEPS = 0.5 ** np.arange(4)
 def taylor_test(
     functional: Functional, wrt: fem.Function, direction: Any = None, *, hessian: bool = False
 ) -> list[float]:
-    """The observed orders of the Taylor remainder as the step halves. Collective.
+    r"""The observed orders of the Taylor remainder as the step halves. Collective.
+
+    The remainder is :math:`r(t) = |J(\phi + t d) - J(\phi) - t J'(\phi) d|`, and an order is
+    :math:`\log_2 (r(t) / r(t / 2))`.
 
     A right gradient gives orders near 2, and a wrong one near 1. With ``hessian``, right
     derivatives give 3. A remainder lost in rounding, as a polynomial's is, has order infinity.
@@ -38,6 +41,11 @@ def taylor_test(
             which puts a kink in a functional, unless it all but lies on the interface. Likewise,
             a point where two interfaces meet does not leave its cell.
         hessian: Subtract the second-order term too.
+
+    Example:
+        >>> orders = cutshape.taylor_test(cutshape.Functional(x[0] ** 2 * solid.dx), phi)
+        >>> round(orders[-1], 1)
+        2.0
     """
     if not isinstance(functional, Functional):
         raise InputError(f"Expected a cutshape.Functional, not {type(functional).__name__}.")

@@ -21,11 +21,11 @@ _MOST = 500
 
 
 class EigenProblem(Problem[Modal]):
-    """The lowest modes of a(u, v) = lambda m(u, v), on whatever the level set is. Collective.
+    r"""The lowest modes of :math:`a(u, v) = \lambda \, m(u, v)`, on the current cut. Collective.
 
-    For vibration, m is the mass and lambda the squared angular frequency. A free body has its
-    rigid motions first, at zero. For buckling, m is minus the geometric stiffness, and lambda is
-    a positive load factor. Isolated pieces are left out of both forms.
+    For vibration, m is the mass and :math:`\lambda` the squared angular frequency. A free body has
+    its rigid motions first, at zero. For buckling, m is minus the geometric stiffness, and
+    :math:`\lambda` is a positive load factor. Isolated pieces are left out of both forms.
 
     Args:
         a: A symmetric bilinear form that is never negative.
@@ -38,6 +38,12 @@ class EigenProblem(Problem[Modal]):
 
     Attributes:
         modes: One function for each eigenvalue, scaled so that m(u, u) = 1.
+
+    Example:
+        >>> a, m = physics.heat_conduction(u, v, solid), u * v * solid.dx
+        >>> rod = cutshape.EigenProblem(a, m, bcs=[cutshape.fixed(V, wall)], count=2)
+        >>> round(rod.eigenvalue(0).value() ** 0.5, 3)  # pi / (2 * 0.6)
+        2.618
     """
 
     def __init__(
@@ -68,7 +74,16 @@ class EigenProblem(Problem[Modal]):
         self._functionals: dict[int, Functional] = {}
 
     def eigenvalue(self, i: int) -> Functional:
-        """Eigenvalue ``i``, from 0 for the lowest. A repeated one counts as often as it occurs."""
+        r"""Eigenvalue ``i``, from 0 for the lowest. A repeated one counts as often as it occurs.
+
+        For a simple one, :math:`\lambda' = a'(u, u) - \lambda \, m'(u, u)` with its mode :math:`u`.
+
+        Example:
+            >>> a, m = physics.heat_conduction(u, v, solid), u * v * solid.dx
+            >>> free = cutshape.EigenProblem(a, m, count=2)
+            >>> round(free.eigenvalue(1).value(), 2)  # pi**2, after the constant mode
+            9.87
+        """
         count = len(self.modes)
         if not isinstance(i, Integral) or not -count <= i < count:
             raise InputError(
@@ -88,5 +103,12 @@ class EigenProblem(Problem[Modal]):
 
         Raises:
             SolveError: If there are fewer than ``count`` modes to be had.
+
+        Example:
+            >>> a, m = physics.heat_conduction(u, v, solid), u * v * solid.dx
+            >>> rod = cutshape.EigenProblem(a, m, bcs=[cutshape.fixed(V, wall)], count=1)
+            >>> (mode,) = rod.solve()
+            >>> integral(mode**2 * solid.dx)
+            1.0
         """
         return core(self).solve()

@@ -21,7 +21,10 @@ from cutshape.geometry.subdomain import Subdomain
 
 
 class Cut(Facade[SingleCut]):
-    """The mesh of a P1 function ``phi``, cut along its zero level.
+    r"""The mesh of a P1 function ``phi``, cut along its zero level.
+
+    It divides the mesh :math:`D` into :math:`\Omega = \{\phi < 0\}` and the rest. Between them lies
+    the interface :math:`\Gamma`, with the normal :math:`n = \nabla\phi / |\nabla\phi|`.
 
     Forms written with the measures of a cut follow ``phi`` as it changes. Creating a cut,
     writing such forms and reading cell lists are collective.
@@ -33,6 +36,13 @@ class Cut(Facade[SingleCut]):
         outside: The phase where phi >= 0.
         dGamma: The measure of the interface. ``dGamma(within=phase)`` is its part in a phase.
         normal: The unit normal of the interface, out of ``inside``.
+
+    Example:
+        >>> cut = cutshape.Cut(cutshape.level_set(msh, lambda x: x[1] - 0.3))
+        >>> integral(1 * cut.inside.dx), integral(1 * cut.outside.dx)
+        (0.3, 0.7)
+        >>> integral(cut.normal[1] * cut.dGamma)
+        1.0
     """
 
     def __init__(self, phi: fem.Function) -> None:
@@ -50,15 +60,24 @@ class Cut(Facade[SingleCut]):
         return core(self).state.cut.copy()
 
     def update(self) -> None:
-        """Catch up with ``phi``. Needed only before handing a form straight to DOLFINx."""
+        """Catch up with ``phi``. Needed only before handing a form straight to DOLFINx.
+
+        Example:
+            >>> compiled = cutshape.form(1 * solid.dx)
+            >>> phi.x.array[:] -= 0.01
+            >>> cut.update()
+            >>> round(msh.comm.allreduce(fem.assemble_scalar(compiled)), 6)
+            0.61
+        """
         for source in (core(self), *core(self).overlaps.values()):
             source.catch_up()
 
 
 class Phase(Facade[Subdomain]):
-    """One side of a `Cut`. Get it as ``cut.inside`` or ``cut.outside``.
+    r"""One side :math:`\Omega` of a `Cut`. Get it as ``cut.inside`` or ``cut.outside``.
 
-    ``phase_a & phase_b`` is the common part of two phases, and a phase itself. Collective.
+    ``phase_a & phase_b`` is the common part :math:`\Omega_a \cap \Omega_b`, and a phase itself.
+    A cell is *active* if a part of it lies in the phase. Collective.
 
     Attributes:
         dx: The measure of the phase.
@@ -66,6 +85,11 @@ class Phase(Facade[Subdomain]):
         dS: The measure of its part of the interior facets.
         dS_ghost: Whole facets between two active cells, at least one of them cut.
         dS_active: Whole facets between two active cells.
+
+    Example:
+        >>> low = cutshape.Cut(cutshape.level_set(msh, lambda x: x[1] - 0.2)).inside
+        >>> integral(1 * (solid & low).dx), integral(1 * solid.ds)
+        (0.12, 2.2)
     """
 
     def __init__(self, subdomain: Subdomain) -> None:
@@ -112,21 +136,33 @@ class Phase(Facade[Subdomain]):
         return source.state.owned(source.state.active(core(self).inside))
 
     def isolated(self, anchors: Regions | ArrayLike, dim: int | None = None) -> fem.Function:
-        """A DG0 function that is 1 on the pieces of this phase that touch no anchor. Collective.
+        r"""A DG0 function :math:`\psi`: 1 on the pieces of this phase that touch no anchor, else 0.
 
-        It follows the cut, as the measures do.
+        It follows the cut, as the measures do. Collective.
 
         Args:
             anchors: What holds the phase in place: a region, a list of regions, or local indices.
             dim: The dimension of the entities that the indices name; facets by default.
+
+        Example:
+            >>> strips = cutshape.Cut(cutshape.level_set(msh, lambda x: 0.2 - abs(x[0] - 0.5)))
+            >>> integral(strips.inside.isolated(wall) * strips.inside.dx)  # the right one
+            0.3
         """
         return core(self).marked(anchors, dim, "mark")
 
     def quadrature(self, degree: int) -> Quadrature:
-        """Points inside this phase, their weights and their cells, on this rank. Collective.
+        r"""Points inside this phase, their weights and their cells, on this rank. Collective.
+
+        :math:`\int_\Omega f = \sum_q w_q f(x_q)`, with the sum taken over all ranks.
 
         Args:
             degree: Polynomials up to this degree are integrated exactly.
+
+        Example:
+            >>> rule = solid.quadrature(1)
+            >>> round(msh.comm.allreduce(float(rule.weights @ rule.points[:, 0])), 6)
+            0.18
         """
         source = core(self).source
         check_degree(degree, source.grid.dim)

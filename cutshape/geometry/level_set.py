@@ -21,12 +21,19 @@ _ROUNDING = 32 * np.finfo(float).eps
 
 
 def level_set(mesh: Mesh, f: Marker | None = None) -> fem.Function:
-    """The P1 function with the values of ``f`` at the vertices. Collective.
+    r"""The P1 function with the values of ``f`` at the vertices. Collective.
+
+    :math:`\phi = \sum_i f(x_i) \, w_i`, where :math:`w_i` is the hat function at :math:`x_i`.
 
     Args:
         mesh: A mesh of triangles or tetrahedra.
         f: Takes coordinates of shape (3, points), and is negative inside. Without it, the
             whole mesh is inside: a solid block.
+
+    Example:
+        >>> block = cutshape.level_set(msh)
+        >>> integral(1 * cutshape.Cut(block).inside.dx)
+        1.0
     """
     check_mesh(mesh)
 

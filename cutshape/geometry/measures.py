@@ -34,7 +34,14 @@ _SEVERAL = (OverlapWeights, OverlapFacetWeights, OverlapPoints)
 
 @dataclass(frozen=True, eq=False)
 class Measure:
-    """A measure of a cut. Multiply an integrand by it, or call it to set the degree."""
+    r"""A measure of a cut: ``f * solid.dx`` is the UFL form of :math:`\int_\Omega f`.
+
+    Get one from a `Phase`, or as ``cut.dGamma``. Call it to set the degree, or to restrict it.
+
+    Example:
+        >>> integral(x[0] * solid.dx), integral(x[1] * cut.dGamma)
+        (0.18, 0.5)
+    """
 
     cut: Source
     name: str
@@ -68,6 +75,10 @@ class Measure:
             metadata: As for UFL's measures. It may hold a ``"quadrature_degree"``.
             domain: As for UFL's measures. It can only be the mesh of the cut.
             within: For ``dGamma``: a phase, to take only the part of the interface that is in it.
+
+        Example:
+            >>> integral(x[1] ** 3 * solid.ds(wall, degree=3))
+            0.25
         """
         result = self
         if within is not None:

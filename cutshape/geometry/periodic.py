@@ -84,6 +84,8 @@ class Lattice:
 class Periodic(Facade[Lattice]):
     """The mesh is one cell of a tiling. Collective.
 
+    A periodic field has :math:`u(x + s) = u(x)` for each of the shifts :math:`s`.
+
     Pass it as ``periodic=`` to a problem, whose unknowns are then equal on opposite faces, and
     among the ``rules`` of an `Optimiser`, whose design then is.
 
@@ -98,6 +100,15 @@ class Periodic(Facade[Lattice]):
 
     Raises:
         InputError: If the faces do not match. It gives the worst distance.
+
+    Example:
+        >>> ring = cutshape.Periodic(msh, [(0, 1)])
+        >>> a = physics.heat_conduction(u, v, solid) + u * v * solid.dx
+        >>> warm = cutshape.LinearProblem(a, x[1] * v * solid.dx, periodic=ring).solve()
+        >>> integral((2 * x[1] - 1) * warm * solid.ds(wall)) > 0  # the top is heated more
+        True
+        >>> integral(warm * ufl.FacetNormal(msh)[1] * solid.ds)  # yet both ends are alike
+        0.0
     """
 
     def __init__(self, mesh: Mesh, shifts: ArrayLike) -> None:

@@ -32,6 +32,10 @@ class Region:
         mesh: The mesh.
         dim: The dimension of the entities.
         indices: Their local indices, ghosts included, sorted.
+
+    Example:
+        >>> wall.dim, integral(1 * solid.ds(wall))
+        (1, 1.0)
     """
 
     mesh: Mesh
@@ -42,10 +46,14 @@ class Region:
         return f"<cutshape region of {kind_of(self)}, for a phase's measures such as solid.ds>"
 
     def grown(self, distance: float) -> Shape:
-        """What lies within a distance of the region, as a shape. Collective.
+        r"""What lies within a distance :math:`d` of the region :math:`R`, as a shape. Collective.
 
-        Its value is the exact distance to the nearest entity, less ``distance``. Any rank may
-        call it at any points.
+        Its value is :math:`\min_{y \in R} |x - y| - d`, exactly. Any rank may call it anywhere.
+
+        Example:
+            >>> layer = cutshape.level_set(msh, wall.grown(0.15))
+            >>> integral(1 * cutshape.Cut(layer).inside.dx)
+            0.15
         """
         if not isinstance(distance, Real) or not 0 <= float(distance) < np.inf:
             raise InputError(f"A region grows by a distance of 0 or more, not {distance!r}.")
@@ -104,10 +112,17 @@ class RegionTags(MeshTags):
 def region(mesh: Mesh, dim: int, indices: ArrayLike) -> Region:
     """The entities of one dimension that any rank names. Collective.
 
+    It stands for their union :math:`R` in measures, conditions, loads, anchors and kept regions.
+
     Args:
         mesh: A mesh of triangles or tetrahedra.
         dim: 0 for vertices, 1 for edges, and so on up to the cells.
         indices: Local indices, as ``dolfinx.mesh.locate_entities`` and ``tags.find`` give them.
+
+    Example:
+        >>> top = cutshape.region(msh, 1, mesh.locate_entities(msh, 1, lambda x: x[1] > 0.999))
+        >>> integral(1 * solid.ds(top))
+        0.6
     """
     check_mesh(mesh)
     topology, comm = mesh.topology, mesh.comm

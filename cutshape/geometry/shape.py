@@ -20,7 +20,12 @@ class _Formula(NamedTuple):
 
 
 class Shape(Facade[_Formula]):
-    """A part of space, as `cutshape.shapes` makes them. Call it for its level-set values."""
+    r"""A part of space :math:`\{f < 0\}`, as `cutshape.shapes` makes them. Call it for f.
+
+    Example:
+        >>> shapes.ball([0, 0], 1)([[3], [4], [0]])
+        array([4.])
+    """
 
     def __init__(self, level: _Level, size: float = 0.0) -> None:
         super().__init__(_Formula(level, size))
@@ -39,5 +44,11 @@ class Shape(Facade[_Formula]):
         return np.broadcast_to(values, points.shape[1:]).astype(float)
 
     def contains(self, x: ArrayLike) -> NDArray[np.bool_]:
-        """A marker of the points inside the shape or, to within rounding, on its surface."""
+        """A marker of the points inside the shape or, to within rounding, on its surface.
+
+        Example:
+            >>> edge = shapes.box([0, 0], [0.5, 1])
+            >>> edge.contains([[0.5, 0.6], [0, 0], [0, 0]])
+            array([ True, False])
+        """
         return np.asarray(self(x) <= 1e-12 * (core(self).size + np.abs(x).max(axis=0)))

@@ -63,6 +63,15 @@ class MeshData(gmsh.MeshData):
 
         Args:
             names_or_tags: Names, the numbers of tags, or values of ``physical_groups``.
+
+        Example:
+            >>> path = cutshape.write_mesh("plate.inp", solid, groups={"wall": wall})
+            Wrote ...
+            >>> plate = cutshape.read_mesh(path)
+            Read 'plate.inp': 0.6 x 1, ...
+            >>> block = cutshape.Cut(cutshape.level_set(plate.mesh)).inside
+            >>> integral(1 * block.ds(plate.region("wall")))
+            1.0
         """
         self._surveyed()
         groups = [self._group(one) for given in names_or_tags for one in _listed(given)]

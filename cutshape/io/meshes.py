@@ -68,6 +68,14 @@ def read_mesh(
         ``.mesh``; ``.cell_tags``, ``.facet_tags``, ``.ridge_tags`` and ``.peak_tags``, each None
         if nothing is tagged; ``.physical_groups``, with a ``.dim`` and ``.tag`` for each name; and
         ``.units``, such as ``"mm"``, or None if the file names none.
+
+    Example:
+        >>> path = cutshape.write_mesh("plate.inp", solid, groups={"wall": wall})
+        Wrote ...
+        >>> plate = cutshape.read_mesh(path)
+        Read 'plate.inp': 0.6 x 1, ...
+        >>> integral(1 * ufl.dx(plate.mesh)), plate.physical_groups["wall"].dim
+        (0.6, 1)
     """
     if not isinstance(comm, MPI.Comm):
         raise InputError(

@@ -56,6 +56,11 @@ def plot(
 
     Returns:
         A Matplotlib figure on rank 0, which a notebook shows inline, and None on other ranks.
+
+    Example:
+        >>> figure = cutshape.plot(solid, x[0] * x[1], path="plate.png")
+        >>> len(figure.axes)  # the picture and its colour bar
+        2
     """
     target = None if path is None else with_suffix(path, ".png", others=_OTHER_FORMATS)
     if isinstance(phase, MeshData | Region):

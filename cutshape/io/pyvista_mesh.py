@@ -26,6 +26,11 @@ def to_pyvista(phase: Phase | Sequence[Phase], functions: Any = ()) -> Any:
 
     Returns:
         The mesh on rank 0, and None on other ranks.
+
+    Example:
+        >>> grid = cutshape.to_pyvista(solid, {"height": x[1]})
+        >>> round(grid.area, 6), grid.get_data_range("height") == (0, 1)  # then grid.plot()
+        (0.6, True)
     """
     comm, part = vtk.contents(phase, functions)
     parts, result = comm.gather(part), None

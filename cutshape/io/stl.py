@@ -33,6 +33,11 @@ def write_stl(path: PathLike, phase: Phase, *, thickness: float | None = None) -
 
     Returns:
         The file.
+
+    Example:
+        >>> path = cutshape.write_stl("plate.stl", solid, thickness=0.1)
+        >>> round(float(shapes.from_stl(path)([[0.3], [0.5], [0.3]])[0]), 5)  # above its top
+        0.2
     """
     state = current_state(phase)
     grid = state.grid

@@ -42,6 +42,11 @@ def write_vtk(path: PathLike, phase: Phase | Sequence[Phase], functions: Any = (
 
     Returns:
         The file to open.
+
+    Example:
+        >>> path = cutshape.write_vtk("plate", solid, {"moment": x[0] ** 2})
+        >>> path.stem, path.is_file()
+        ('plate', True)
     """
     comm, part = contents(phase, functions)
     return _write(_target(path, comm), comm, *part)

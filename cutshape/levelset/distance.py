@@ -20,7 +20,9 @@ from cutshape.timing import timed
 
 @dataclass(frozen=True, kw_only=True)
 class Redistance:
-    """Set each vertex to its signed distance from the interface, up to the edge of a band.
+    r"""Set each vertex to its signed distance from the interface, up to the edge of a band.
+
+    :math:`\phi_i \leftarrow \mathrm{sign}(\phi_i) \min_{y \in \Gamma} |x_i - y|`.
 
     No vertex changes sign, and a flat interface stays where it is. The result does not depend
     on the number of ranks, and the interface never leaves the rank that owns it.
@@ -28,6 +30,12 @@ class Redistance:
     Args:
         width: The half-width of the band, in units of the longest edge at each vertex. At
             least 1, which covers the cut cells. Values beyond it are those at its edge.
+
+    Example:
+        >>> phi.x.array[:] *= 7
+        >>> levelset.Redistance()(phi)
+        >>> integral(ufl.grad(phi)[0] * cut.dGamma), integral(1 * solid.dx)
+        (1.0, 0.6)
     """
 
     width: float = 3.0

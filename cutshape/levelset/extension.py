@@ -24,14 +24,22 @@ _JACOBI = {"ksp_type": "cg", "pc_type": "jacobi"}
 
 @dataclass(frozen=True, kw_only=True)
 class Hilbertian:
-    """Hilbertian extension-regularisation.
+    r"""Hilbertian extension-regularisation: from a gradient to a smooth normal speed.
 
-    Finds g, zero on kept vertices, with ``(length h)^2 (grad g, grad w) + (g, w) = dJ(w)`` for
-    all w. Moving the interface outwards at speed g lowers J.
+    It finds g, zero on kept vertices, such that for all w
+
+    .. math:: \int_D (\alpha h)^2 \nabla g \cdot \nabla w + g w = J'(\phi) w,
+
+    where :math:`\alpha` is ``length``. Moving the interface outwards at speed g lowers J.
 
     Args:
         length: How far the speed spreads, in cell diameters.
         petsc_options: Options for the solve, in place of conjugate gradients with Jacobi.
+
+    Example:
+        >>> gradient = cutshape.Functional(1 * solid.dx).gradient(phi)
+        >>> round(integral(levelset.Hilbertian()(phi, gradient) * ufl.dx), 2)  # take w = 1
+        -1.0
     """
 
     length: float = 1.0

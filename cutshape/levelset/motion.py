@@ -21,10 +21,15 @@ _MASS_LIKE = {"ksp_type": "gmres", "pc_type": "jacobi", "ksp_rtol": 1e-11}
 
 @dataclass(frozen=True)
 class NodalUpdate:
-    """Subtract ``time * speed`` from the nodal values.
+    r"""Subtract ``time * speed`` from the nodal values: :math:`\phi \leftarrow \phi - t g`.
 
     For a signed distance this is one explicit step of transport. It is also exactly the
     perturbation that the gradient describes.
+
+    Example:
+        >>> levelset.NodalUpdate()(phi, cutshape.level_set(msh, lambda x: 1.0), 0.1)
+        >>> integral(1 * solid.dx)
+        0.7
     """
 
     def __call__(self, phi: fem.Function, speed: fem.Function, time: float) -> None:
@@ -34,10 +39,12 @@ class NodalUpdate:
 
 @dataclass(frozen=True, kw_only=True)
 class Transport:
-    """The paper's transport: Crank-Nicolson with an interior penalty.
+    r"""The transport of Wegert et al. (2025): Crank-Nicolson with an interior penalty.
 
-    The velocity is ``beta = speed * n``, with n the normal of phi at the start. The penalty is
-    ``penalty * h_F^2 |n_F . beta| [d_n phi] [d_n v]`` on each interior facet.
+    .. math:: \int_D (\partial_t \phi + \beta \cdot \nabla\phi) \, v
+        + \sum_F \int_F c_e h^2 |n_F \cdot \beta| \, [\partial_n \phi] [\partial_n v] = 0.
+
+    The velocity :math:`\beta` is the speed times the normal of phi at the start.
 
     Args:
         steps: How many time steps to take.
@@ -45,6 +52,11 @@ class Transport:
         weighted: If false, the largest speed replaces ``|n_F . beta|``. The penalty then moves
             the interface even where the speed is zero, as the paper shows.
         petsc_options: Options for the solves, in place of GMRES with Jacobi.
+
+    Example:
+        >>> levelset.Transport()(phi, cutshape.level_set(msh, lambda x: 1.0), 0.05)
+        >>> round(integral(1 * solid.dx), 4)
+        0.65
     """
 
     steps: int = 10

@@ -26,10 +26,12 @@ _COEFFICIENTS = {"viscosity": 0.5, "interior_penalty": 0.1}
 
 @dataclass(frozen=True, kw_only=True)
 class Picard:
-    """Solve ``sign(phi_0) (|grad phi| - 1) = 0`` by Picard iteration.
+    r"""Solve :math:`\mathrm{sign}(\phi_0) (|\nabla\phi| - 1) = 0` by Picard iteration.
 
     The sign is smoothed over a cell, and a penalty on the old interface holds it in place.
-    No vertex changes sign, and no crossing of an edge moves by more than 1% of that edge.
+    No vertex changes sign, and no crossing of an edge moves by more than 1% of that edge. So if
+    the slope of phi changes along the interface by more than a few percent a cell, cut cells keep
+    some of that.
 
     Args:
         stabilisation: Artificial ``"viscosity"``, or ``"interior_penalty"``, which is more
@@ -40,6 +42,12 @@ class Picard:
         tolerance: Stop when no value changes by more than this many cells.
         max_iterations: Stop after this many iterations in any case.
         petsc_options: Options for the solves.
+
+    Example:
+        >>> phi.x.array[:] *= 7
+        >>> levelset.Picard()(phi)
+        >>> round(integral(ufl.grad(phi)[0] * cut.dGamma), 1), round(integral(1 * solid.dx), 2)
+        (1.0, 0.6)
     """
 
     stabilisation: Literal["viscosity", "interior_penalty"] = "viscosity"

@@ -45,12 +45,15 @@ class Multipliers(State):
 
 @dataclass(frozen=True, kw_only=True)
 class AugmentedLagrangian(Method[Multipliers]):
-    """The augmented Lagrangian method. Its defaults are the recipe of the paper.
+    r"""The augmented Lagrangian method. Its defaults are the recipe of Wegert et al. (2025).
 
-    Each iteration takes one step down ``J + lambda c + Lambda c^2 / 2``, with no line search,
-    and then updates the multipliers. The step shrinks by a quarter whenever the history
-    oscillates. The run has converged when that function is steady for five iterations and each
-    constraint is within 0.5% of its bound.
+    Each iteration takes one step down
+
+    .. math:: J + \sum_i \left( \lambda_i c_i + \tfrac{1}{2} \Lambda_i c_i^2 \right),
+
+    with no line search, and then adds :math:`\Lambda_i c_i` to :math:`\lambda_i`. The step shrinks
+    by a quarter whenever the history oscillates. The run has converged when that function is steady
+    for five iterations and each constraint is within 0.5% of its bound.
 
     Args:
         step: The furthest that the interface moves in one iteration, in diameters of the
@@ -60,6 +63,13 @@ class AugmentedLagrangian(Method[Multipliers]):
         extension: A part from `cutshape.levelset`.
         motion: Likewise.
         reinitialisation: Likewise.
+
+    Example:
+        >>> J = cutshape.Functional((x[0] - 0.3) * solid.dx)
+        >>> paper = cutshape.AugmentedLagrangian(step=0.3)
+        >>> optimiser = cutshape.Optimiser(J, phi, method=paper, max_iterations=15, verbose=False)
+        >>> round(optimiser.run().objective, 3)
+        -0.045
     """
 
     step: float = 1.0

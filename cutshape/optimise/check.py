@@ -35,6 +35,12 @@ class Check:
             more than 5%.
         refinements: How many times every edge was halved.
         message: The outcome in words, with the likelier remedy if it does not agree.
+
+    Example:
+        >>> J = cutshape.Functional((x[0] - 0.3) * solid.dx)
+        >>> check = cutshape.Optimiser(J, phi, check=True, verbose=False).run().check
+        >>> check.agrees, check.refinements, round(check.objective, 3)
+        (True, 2, -0.045)
     """
 
     objective: float

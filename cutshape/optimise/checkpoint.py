@@ -150,6 +150,13 @@ def load_design(path: PathLike, mesh: Mesh) -> Any:
     Args:
         path: The run's output folder, or the checkpoint file in it.
         mesh: The mesh of that run, or a finer one of its own, on any number of ranks.
+
+    Example:
+        >>> J = cutshape.Functional((x[0] - 0.3) * solid.dx)
+        >>> result = cutshape.Optimiser(J, phi, output="strip", verbose=False).run()
+        >>> saved = cutshape.load_design("strip", msh)
+        >>> round(integral(1 * cutshape.Cut(saved).inside.dx), 2)
+        0.3
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"load_design takes a path and then a mesh, not {type(path).__name__}.")

@@ -11,7 +11,7 @@ from cutshape.errors import InputError
 
 @dataclass(frozen=True)
 class Constraint:
-    """An equality, or one or two bounds, on a functional.
+    r""":math:`C(\phi) = c`, or one or both of :math:`l \le C(\phi) \le u`, for a functional C.
 
     Args:
         functional: What to constrain. It may depend on problems.
@@ -19,6 +19,13 @@ class Constraint:
         lower: The least value that it may have.
         upper: The greatest.
         name: Its heading in the progress lines and the history.
+
+    Example:
+        >>> area = cutshape.Functional(1 * solid.dx)
+        >>> limit = cutshape.Constraint(area, upper=0.7, name="area")
+        >>> result = cutshape.Optimiser(-area, phi, constraints=[limit], verbose=False).run()
+        >>> round(result.constraints[0], 2)
+        0.7
     """
 
     functional: Functional

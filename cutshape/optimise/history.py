@@ -26,6 +26,12 @@ class Iteration:
         krylov: The Krylov iterations of this iteration's state and adjoint solves.
         stage: ``"layout"``, in which the values are those of a density, or ``"sharp"``.
         refinements: How many times the mesh has been refined.
+
+    Example:
+        >>> J = cutshape.Functional((x[0] - 0.3) * solid.dx)
+        >>> start = next(iter(cutshape.Optimiser(J, phi, verbose=False)))
+        >>> start.iteration, start.stage, round(abs(start.objective), 6)
+        (0, 'sharp', 0.0)
     """
 
     iteration: int

@@ -58,10 +58,24 @@ class Site:
 
 
 class Iterate(Facade[Site]):
-    """A design whose states are solved. `Method.advance` gets one, and returns one. Collective.
+    r"""A design whose states are solved. `Method.advance` gets one, and returns one. Collective.
+
+    It offers :math:`J`, the rows :math:`c_i`, their gradients, and trials :math:`\phi - d`.
 
     Arrays of nodal values have an entry for each vertex on this rank, ghosts included. Those of
     several level sets are joined into one array. Each bound of a constraint is one *row*.
+
+    Example:
+        >>> class Probe(cutshape.NullSpace):
+        ...     def advance(self, iterate, state):
+        ...         speed = iterate.speed(iterate.gradient)
+        ...         shift = 0.1 * speed / iterate.cells(speed)
+        ...         fall = iterate.objective - iterate.moved(shift).objective
+        ...         ratio = fall / iterate.dot(iterate.gradient, shift)
+        ...         return cutshape.Outcome(None, reason=f"{ratio:.1f} of the predicted fall")
+        >>> area = cutshape.Functional(1 * solid.dx)
+        >>> cutshape.Optimiser(area, phi, method=Probe(), verbose=False).run().reason
+        '1.0 of the predicted fall'
     """
 
     @property

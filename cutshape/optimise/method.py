@@ -20,6 +20,14 @@ class Outcome:
         reason: Why to stop, if it is time.
         converged: Whether it stops because its stopping rule is met. A run whose design misses a
             constraint is not reported as converged, whatever this says.
+
+    Example:
+        >>> class Idle(cutshape.NullSpace):
+        ...     def advance(self, iterate, state):
+        ...         return cutshape.Outcome(None, reason="it has been told to rest")
+        >>> area = cutshape.Functional(1 * solid.dx)
+        >>> cutshape.Optimiser(area, phi, method=Idle(), verbose=False).run().reason
+        'it has been told to rest'
     """
 
     iterate: Iterate | None
@@ -29,7 +37,9 @@ class Outcome:
 
 
 class Method[S: State]:
-    """The base of the methods that move a sharp interface. ``S`` is the class of its `State`.
+    r"""The base of the methods that move a sharp interface. ``S`` is the class of its `State`.
+
+    A method is a map :math:`(\phi_k, s_k) \mapsto (\phi_{k+1}, s_{k+1})` of the design and a state.
 
     A method holds settings only, so one can serve many runs. The `Optimiser` supplies the rest:
     the layout stage, kept regions, rules of shape, refinements, checkpoints and the check.
@@ -38,6 +48,21 @@ class Method[S: State]:
         extension: The part from `cutshape.levelset` that `Iterate.speed` uses.
         motion: The part that `Iterate.moved` moves the level set with.
         reinitialisation: The part that then makes it a distance again.
+
+    Example:
+        >>> class Steepest(cutshape.Method[cutshape.State]):
+        ...     def start(self):
+        ...         return cutshape.State()
+        ...
+        ...     def advance(self, iterate, state):
+        ...         speed = iterate.speed(iterate.gradient)
+        ...         trial = iterate.moved(0.2 * speed / iterate.cells(speed))
+        ...         if trial.objective < iterate.objective:
+        ...             return cutshape.Outcome(trial, step=0.2)
+        ...         return cutshape.Outcome(None, reason="no step pays", converged=True)
+        >>> J = cutshape.Functional((x[0] - 0.3) * solid.dx)
+        >>> round(cutshape.Optimiser(J, phi, method=Steepest(), verbose=False).run().objective, 3)
+        -0.045
     """
 
     extension: Callable[..., fem.Function] = Hilbertian(length=2.0)

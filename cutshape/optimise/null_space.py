@@ -54,7 +54,13 @@ class Descent(removal.Attempts):
 
 @dataclass(frozen=True, kw_only=True)
 class NullSpace(Method[Descent]):
-    """Null-space gradient descent with momentum and a line search.
+    r"""Null-space gradient descent (Feppon et al. 2020), with momentum and a line search.
+
+    With :math:`g` and the columns of :math:`G` the gradients of the objective and of the active
+    constraints :math:`c`, and :math:`E` the extension, the interface moves outwards by
+
+    .. math:: t \, E (g + G \lambda) + s \, E G (G^T E G)^{-1} c, \qquad
+        \lambda = -(G^T E G)^{-1} G^T E g.
 
     A step is judged by its gain: the fall of the Lagrangian, over what moving the whole
     interface by one cell could change. A feasible design stays feasible, and no member or gap
@@ -69,6 +75,12 @@ class NullSpace(Method[Descent]):
         extension: A part from `cutshape.levelset`.
         motion: Likewise.
         reinitialisation: Likewise.
+
+    Example:
+        >>> J, careful = cutshape.Functional((x[0] - 0.3) * solid.dx), cutshape.NullSpace(step=0.3)
+        >>> result = cutshape.Optimiser(J, phi, method=careful, verbose=False).run()
+        >>> round(result.objective, 3), max(record.step for record in result.history) <= 0.3
+        (-0.045, True)
     """
 
     step: float = 0.8

@@ -41,7 +41,9 @@ _TOLERANCE = 1e-7
 
 
 class Optimiser:
-    """Minimise a functional over the level set ``phi``, which holds the design. Collective.
+    r"""Minimise a functional over the level set ``phi``, which holds the design. Collective.
+
+    .. math:: \min_\phi J(\phi) \quad \text{subject to} \quad l_i \le C_i(\phi) \le u_i.
 
     From a solid block, a layout stage first optimises a density. A sharp stage then moves the
     interface, on this mesh and on any ``refinements`` of it, and the result is checked on a finer
@@ -73,6 +75,12 @@ class Optimiser:
             run's results there are moved into a sub-folder.
         resume: Go on from the checkpoint in ``output``, if there is one.
         verbose: Whether to print progress lines. Warnings do not depend on it.
+
+    Example:
+        >>> J = cutshape.Functional((x[0] - 0.3) * solid.dx)  # least for the solid x < 0.3
+        >>> values = [step.objective for step in cutshape.Optimiser(J, phi, verbose=False)]
+        >>> round(values[-1], 3), round(integral(1 * solid.dx), 2)
+        (-0.045, 0.3)
     """
 
     def __init__(
@@ -139,7 +147,14 @@ class Optimiser:
         return (self._first if self._position is None else self._position.level).model
 
     def run(self) -> Result:
-        """Iterate to the end, from wherever a loop over this optimiser has got to."""
+        """Iterate to the end, from wherever a loop over this optimiser has got to.
+
+        Example:
+            >>> J = cutshape.Functional((x[0] - 0.3) * solid.dx)
+            >>> result = cutshape.Optimiser(J, phi, verbose=False).run()
+            >>> result.converged, result.check.agrees, round(result.objective, 3)
+            (True, True, -0.045)
+        """
         for _ in self:
             pass
         assert self._result is not None

@@ -44,7 +44,9 @@ def reanalyse(
 def reanalyse(
     build: Any, phi: LevelSets, *, refinements: int = 2, tags: Sequence[mesh.MeshTags] = ()
 ) -> float | list[float]:
-    """Evaluate the very same shape on a uniformly refined mesh. Collective.
+    r"""Evaluate the very same shape on a uniformly refined mesh. Collective.
+
+    It gives :math:`J_{h / 2^k}(\phi)` after :math:`k` refinements, where a run reports :math:`J_h`.
 
     A coarse mesh makes a design too stiff, above all where a gap is thinner than a cell.
 
@@ -55,6 +57,13 @@ def reanalyse(
         phi: The design: a level set, or a list of them.
         refinements: How many times to halve every edge.
         tags: Cell or facet tags to carry over to the refined mesh, for a function.
+
+    Example:
+        >>> a, bcs = physics.heat_conduction(u, v, solid), [cutshape.fixed(V, wall)]
+        >>> state = cutshape.LinearProblem(a, v * solid.dx, u=uh, bcs=bcs)
+        >>> heat = cutshape.Functional(uh * solid.dx, problems=[state])
+        >>> round(cutshape.reanalyse(heat, phi, refinements=1), 6)  # 0.6**3 / 3
+        0.072
     """
     level_sets = listed_level_sets(phi)
     grid = grid_of(level_sets[0])

@@ -23,6 +23,8 @@ class Live(NamedTuple):
 class Result:
     """How a run ended. Its fields are plain data, and `phi` and `final` give the design.
 
+    In a notebook it shows as a summary, with a picture of its design.
+
     Attributes:
         objective: The objective of the design.
         constraints: The value of the functional of each constraint.
@@ -34,6 +36,12 @@ class Result:
         timings: Seconds per phase of work, as the mean over ranks, since the job started or
             was resumed.
         check: The design on a finer mesh, or None if it was not checked.
+
+    Example:
+        >>> J = cutshape.Functional((x[0] - 0.3) * solid.dx)
+        >>> result = cutshape.Optimiser(J, phi, max_iterations=2, verbose=False).run()
+        >>> result.converged, result.reason
+        (False, 'reached max_iterations (2)')
     """
 
     objective: float
@@ -62,6 +70,12 @@ class Result:
         Args:
             item: A state or another function of the problem, a UFL expression of those, a
                 `Cut`, a `Phase`, a `Region` or a `Functional`.
+
+        Example:
+            >>> J = cutshape.Functional((x[0] - 0.3) * solid.dx)
+            >>> result = cutshape.Optimiser(J, phi, refinements=1, verbose=False).run()
+            >>> round(integral(1 * result.final(solid).dx), 2), result.phi is phi
+            (0.3, False)
         """
         return self._live().final(item)
 

@@ -21,6 +21,15 @@ class State:
     Subclass it as a dataclass, and give each field a default. A NumPy array has a value for each
     vertex, as `Iterate.phi` has. Any other field is a number, a string, None or a list of those,
     and is the same on every rank.
+
+    Example:
+        >>> from dataclasses import dataclass
+        >>> @dataclass
+        ... class Momentum(cutshape.State):
+        ...     length: float = 0.5
+        ...     shift: np.ndarray | None = None
+        >>> Momentum()
+        Momentum(length=0.5, shift=None)
     """
 
 

@@ -31,11 +31,16 @@ def stokes(
     pressure: Scalar = 0.25,
     anchors: Regions | ArrayLike | None = None,
 ) -> ufl.Form:
-    """The symmetric, stabilised form of Stokes flow, with no slip on the interface.
+    r"""The symmetric, stabilised form of Stokes flow, with no slip on the interface.
 
-    The viscous term is ``viscosity * grad u : grad v``, so a boundary with no condition has
-    ``viscosity * du/dn = p n``. The fields are parts of a mixed element or of a
-    `ufl.MixedFunctionSpace`.
+    .. math:: \int_\Omega (\mu \nabla u : \nabla v - p \nabla \cdot v - q \nabla \cdot u)
+        + \int_\Gamma (p \, n \cdot v + q \, n \cdot u)
+
+    .. math:: {} + N(\mu; u, v) + G(\gamma_g \mu; u, v) - G(\gamma_p h^2 / \mu; p, q),
+
+    with the terms N of `nitsche` and G of `ghost_penalty`. A boundary with no condition has
+    :math:`\mu \, \partial_n u = p n`. The fields are parts of a mixed element or of a
+    ``ufl.MixedFunctionSpace``.
 
     Args:
         u: The velocity.
@@ -52,6 +57,15 @@ def stokes(
         anchors: The outflow regions, or local indices of facets, which fix the level of the
             pressure. In a pocket that touches none of them, a cutshape problem gives it a mean of
             zero. For other solvers, the form has the term ``-1e-8 * p * q / viscosity`` there.
+
+    Example:
+        >>> U = fem.functionspace(msh, ("Lagrange", 2, (2,)))
+        >>> W = ufl.MixedFunctionSpace(U, fem.functionspace(msh, ("Lagrange", 1)))
+        >>> (w, p), (z, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+        >>> a = physics.stokes(w, p, z, q, solid, 1.0)
+        >>> flow = cutshape.LinearProblem(a, z[1] * solid.dx, bcs=[cutshape.fixed(U, wall)])
+        >>> integral(flow.solve()[0][1] * solid.dx)  # Poiseuille's 0.6**3 / 12
+        0.018
     """
     check_fields((check_phase(phase),), u=u, v=v)
     check_fields((), p=p, q=q)
@@ -83,7 +97,9 @@ def fluid_traction(
     *,
     anchors: Regions | ArrayLike | None = None,
 ) -> ufl.Form:
-    """The load ``(2 viscosity eps(u) - p I) n . s`` of a flow on the interface of a solid.
+    r"""The load of a flow on the interface of a solid, whose outward normal is n.
+
+    .. math:: \int_\Gamma (1 - \psi) \, s \cdot \big(\mu (\nabla u + \nabla u^T) - p I\big) n.
 
     Args:
         u: The velocity, as a function or a part of a mixed one.
@@ -93,6 +109,11 @@ def fluid_traction(
         viscosity: The dynamic viscosity.
         anchors: The clamped regions, or local indices of facets. If they are given, the pieces
             that touch none of them bear no load.
+
+    Example:
+        >>> shear, along = ufl.as_vector([0, x[0]]), ufl.as_vector([0, 1 + 0 * x[0]])
+        >>> integral(physics.fluid_traction(shear, x[0], along, solid, 3.0))
+        3.0
     """
     check_fields((check_phase(solid),), u=u, s=s)
     check_fields((), p=p)

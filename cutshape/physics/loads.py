@@ -14,13 +14,23 @@ from cutshape.physics.operands import Expr, check_fields
 
 
 def force(v: Expr, region: Regions, total: Any) -> ufl.Form:
-    """The load of a total force, spread evenly over a region, whatever the design. Collective.
+    r"""The load of a total force, spread evenly over a region, whatever the design. Collective.
+
+    .. math:: \frac{1}{|R|} \int_R F \cdot v.
+
+    Keep the region solid. Under a force on a vertex, or on an edge in 3D, the displacement grows
+    without bound as the mesh is refined; use facets where that value matters.
 
     Args:
         v: A test function, or a part of one.
         region: Cells, facets, edges or vertices. Vertices take equal shares.
         total: The sum of the load, in the shape of ``v``: numbers, a `dolfinx.fem.Constant` or a
             UFL expression. For heat, it is the power that flows in.
+
+    Example:
+        >>> uh.interpolate(lambda x: x[1])
+        >>> integral(ufl.action(physics.force(v, wall, 8.0), uh))  # 8 times the mean of uh
+        4.0
     """
     check_fields(v=v)
     first = region[0] if isinstance(region, list | tuple) and region else region

@@ -29,10 +29,13 @@ from cutshape.physics.operands import (
 
 
 def ghost_penalty(u: Expr, v: Expr, phase: Phase, coefficient: Scalar) -> ufl.Form:
-    """Penalise jumps over the facets of cut cells, so that no cut is too small to solve on.
+    r"""Penalise jumps over the facets of cut cells, so that no cut is too small to solve on.
 
-    The integrand is ``coefficient * h**(2k - 1) / k!**2 * [d^k u / dn^k] . [d^k v / dn^k]``,
-    summed over k from 1 to the degree of the fields, and from 0 if they are discontinuous.
+    .. math:: G(c; u, v) = \sum_F \int_F c \sum_{k=1}^{m} \frac{h^{2k-1}}{(k!)^2}
+        [\partial_n^k u] \cdot [\partial_n^k v],
+
+    over the facets F of ``phase.dS_ghost``, where m is the degree of the fields. The sum starts at
+    :math:`k = 0` if they are not continuous, as in DG and H(curl) spaces.
 
     Args:
         u: A trial function, a function, or a part of a mixed one.
@@ -40,6 +43,11 @@ def ghost_penalty(u: Expr, v: Expr, phase: Phase, coefficient: Scalar) -> ufl.Fo
         phase: Where the fields live.
         coefficient: The strength, in the units of the factor of grad u . grad v in the bulk.
             It is averaged over the two sides of a facet.
+
+    Example:
+        >>> uh.interpolate(lambda x: x[0] ** 2)
+        >>> integral(physics.ghost_penalty(uh, uh, solid, 1.0))  # a polynomial has no jumps
+        0.0
     """
     check_phase(phase)
     check_fields(u=u, v=v)
@@ -81,12 +89,13 @@ def jumps(
 def isolated_penalty(
     u: Expr, v: Expr, phase: Phase, coefficient: Scalar, anchors: Regions | ArrayLike
 ) -> ufl.Form:
-    """Hold at zero the pieces of a phase that touch no anchor, which would otherwise float.
+    r"""Hold at zero the pieces of a phase that touch no anchor, which would otherwise float.
 
-    The integrand is ``coefficient / L**2 * u . v`` on those pieces, where L is the longest side
-    of the bounding box of the mesh. A piece that shares unknowns with an anchored one is held by
-    that one, and gets only 1e-8 of the term. It may hang on a hinge, so for a vector field it gets
-    ``coefficient * (h / L)**2 * grad u : grad v`` too.
+    .. math:: I(c; u, v) = \int_\Omega \frac{c}{\ell^2} \psi \, u \cdot v.
+
+    A piece that shares unknowns with an anchored one is held by that one, and there :math:`\psi` is
+    1e-8. It may hang on a hinge, so a vector field gets :math:`c (h / \ell)^2 \nabla u : \nabla v`
+    too.
 
     Args:
         u: A trial function, a function, or a part of a mixed one.
@@ -94,6 +103,12 @@ def isolated_penalty(
         phase: Where the fields live.
         coefficient: The modulus or the conductivity.
         anchors: The regions that hold the phase, or local indices of facets or Dirichlet vertices.
+
+    Example:
+        >>> strips = cutshape.Cut(cutshape.level_set(msh, lambda x: 0.2 - abs(x[0] - 0.5))).inside
+        >>> uh.x.array[:] = 1
+        >>> integral(physics.isolated_penalty(uh, uh, strips, 10.0, wall))  # on the right one
+        3.0
     """
     check_phase(phase)
     check_fields(u=u, v=v)
@@ -119,9 +134,13 @@ def nitsche(
     flux: Callable[[Expr], Expr] | None = None,
     penalty: Scalar = 100,
 ) -> tuple[ufl.Form, ufl.Form]:
-    """Impose ``u = value`` on the interface, by the symmetric method of Nitsche.
+    r"""Impose :math:`u = g` on the interface, by the symmetric method of Nitsche.
 
-    It is stable beside a `ghost_penalty` of about a tenth of ``coefficient``.
+    .. math:: N(c; u, v) = \int_\Gamma \frac{\gamma c}{h} u \cdot v - t(u) \cdot v - t(v) \cdot u,
+        \qquad \int_\Gamma \frac{\gamma c}{h} g \cdot v - t(v) \cdot g,
+
+    where :math:`t(w)` is the flux of w times the normal. It is stable beside a `ghost_penalty` of
+    about a tenth of ``coefficient``. That of `elasticity` is far weaker, so add one there.
 
     Args:
         u: A trial function, a function, or a part of a mixed one.
@@ -135,6 +154,12 @@ def nitsche(
 
     Returns:
         The terms to add to the bilinear form and to the linear form.
+
+    Example:
+        >>> a, L = physics.nitsche(u, v, solid, 5.0)
+        >>> state = cutshape.LinearProblem(a + physics.heat_conduction(u, v, solid), L)
+        >>> integral(state.solve() * solid.ds(wall))
+        5.0
     """
     check_phase(phase)
     check_fields(u=u, v=v)

@@ -25,9 +25,18 @@ _SHEET = "Plane stress is for a thin sheet in 2D, and this field is 3D. Leave ou
 
 
 def lame(young: Scalar, poisson: Scalar, plane_stress: bool = False) -> tuple[Scalar, Scalar]:
-    """The Lamé constants (lambda, mu) of a solid, which in 2D is in plane strain.
+    r"""The Lamé constants :math:`(\lambda, \mu)` of a solid, which in 2D is in plane strain.
 
-    With ``plane_stress`` they are those of a thin sheet, and `von_mises` knows them as such.
+    .. math:: \mu = \frac{E}{2 (1 + \nu)}, \qquad \lambda = \frac{E \nu}{(1 + \nu) (1 - 2 \nu)}.
+
+    With ``plane_stress`` they are those of a thin sheet: :math:`\lambda = E \nu / (1 - \nu^2)`, and
+    :math:`\nu` may be 0.5. `von_mises` knows them as such, and a 3D field refuses them.
+
+    Example:
+        >>> [round(float(c), 6) for c in physics.lame(2.5, 0.25)]
+        [1.0, 1.0]
+        >>> [round(float(c), 6) for c in physics.lame(3.0, 0.5, plane_stress=True)]
+        [2.0, 1.0]
     """
     check_scalars(strict=True, young=young)
     check_scalars(-1.0, strict=True, poisson=poisson)
@@ -42,7 +51,15 @@ def lame(young: Scalar, poisson: Scalar, plane_stress: bool = False) -> tuple[Sc
 
 
 def stress(u: Expr, lmbda: Scalar, mu: Scalar) -> Expr:
-    """The stress ``lmbda tr(eps) I + 2 mu eps`` of a displacement; in 2D, its in-plane part."""
+    r"""The stress of a displacement; in 2D, its in-plane part.
+
+    .. math:: \sigma(u) = \lambda (\nabla \cdot u) I + \mu (\nabla u + \nabla u^T).
+
+    Example:
+        >>> stretch = ufl.as_vector([x[0], 0])
+        >>> integral(physics.stress(stretch, 1.0, 2.0)[0, 0] * ufl.dx)
+        5.0
+    """
     check_fields(u=u)
     check_scalars(-np.inf, lmbda=lmbda)
     check_scalars(strict=True, mu=mu)
@@ -54,10 +71,17 @@ def stress(u: Expr, lmbda: Scalar, mu: Scalar) -> Expr:
 
 
 def von_mises(u: Expr, lmbda: Scalar, mu: Scalar, *, plane_stress: bool | None = None) -> Expr:
-    """The von Mises stress.
+    r"""The von Mises stress :math:`\sqrt{3 s : s / 2}`, where s is the deviator of the `stress`.
 
-    In 2D, sigma_zz is zero for ``plane_stress``, and ``lmbda div u`` otherwise. By default it is
-    plane stress if ``lmbda`` comes from ``lame(..., plane_stress=True)``.
+    In 2D, :math:`\sigma_{zz}` is zero for ``plane_stress``, and :math:`\lambda \nabla \cdot u`
+    otherwise. By default it is plane stress if ``lmbda`` comes from
+    ``lame(..., plane_stress=True)``, as it is or scaled by numbers. The derivative is zero where
+    the stress vanishes.
+
+    Example:
+        >>> pulled = ufl.as_vector([x[0], -0.3 * x[1]])
+        >>> integral(physics.von_mises(pulled, *physics.lame(7, 0.3, plane_stress=True)) * ufl.dx)
+        7.0
     """
     sigma = stress(u, lmbda, mu)
     dim = sigma.ufl_shape[0]
@@ -83,7 +107,12 @@ def elasticity(
     ghost: Scalar = 1e-7,
     anchors: Regions | ArrayLike | None = None,
 ) -> ufl.Form:
-    """The stiffness form of linear elasticity, with a free interface.
+    r"""The stiffness form of linear elasticity, with a free interface.
+
+    .. math:: \int_\Omega \sigma(u) : \nabla v
+        + G\big(\gamma_g (\lambda + \mu) h^2 / \ell^2; u, v\big) + I(\lambda + \mu; u, v),
+
+    with the `stress` :math:`\sigma`, the `ghost_penalty` G and the `isolated_penalty` I.
 
     Args:
         u: The displacement: a trial function, a function, or a part of a mixed one.
@@ -91,10 +120,17 @@ def elasticity(
         phase: The solid.
         lmbda: Lamé's first constant.
         mu: The shear modulus.
-        ghost: The `ghost_penalty` has the coefficient ``ghost * (lmbda + mu) * (h / L)**2``,
-            where L is the longest side of the bounding box of the mesh.
+        ghost: The `ghost_penalty` has the coefficient ``ghost * (lmbda + mu) * (h / l)**2``.
         anchors: The clamped regions, or local indices of facets. If they are given, an
             `isolated_penalty` holds the pieces that touch none of them.
+
+    Example:
+        >>> W = fem.functionspace(msh, ("Lagrange", 1, (2,)))
+        >>> w, z = ufl.TrialFunction(W), ufl.TestFunction(W)
+        >>> a = physics.elasticity(w, z, solid, *physics.lame(2.0, 0.0), anchors=wall)
+        >>> pull = cutshape.LinearProblem(a, z[0] * cut.dGamma, bcs=[cutshape.fixed(W, wall)])
+        >>> integral(pull.solve()[0] * cut.dGamma)  # length times stress over modulus
+        0.3
     """
     check_fields((check_phase(phase),), u=u, v=v)
     check_scalars(ghost=ghost)
@@ -115,7 +151,12 @@ def heat_conduction(
     ghost: Scalar = 0.1,
     anchors: Regions | ArrayLike | None = None,
 ) -> ufl.Form:
-    """The form ``conductivity * grad u . grad v``, with an insulated interface.
+    r"""The form of heat conduction, with an insulated interface.
+
+    .. math:: \int_\Omega \kappa \nabla u \cdot \nabla v
+        + G(\gamma_g \kappa; u, v) + I(\kappa; u, v),
+
+    with the `ghost_penalty` G and the `isolated_penalty` I.
 
     Args:
         u: The temperature: a trial function, a function, or a part of a mixed one.
@@ -125,6 +166,12 @@ def heat_conduction(
         ghost: The `ghost_penalty` has the coefficient ``ghost * conductivity``.
         anchors: The regions, or local indices of facets, whose temperature is fixed. If they are
             given, an `isolated_penalty` holds the pieces that touch none of them.
+
+    Example:
+        >>> a = physics.heat_conduction(u, v, solid, 2.0, anchors=wall)
+        >>> state = cutshape.LinearProblem(a, v * cut.dGamma, bcs=[cutshape.fixed(V, wall)])
+        >>> integral(state.solve() * cut.dGamma)  # length times flux over conductivity
+        0.3
     """
     check_phase(phase)
     check_fields(u=u, v=v)

@@ -41,7 +41,9 @@ class Fixed(fem.DirichletBC):
 
 
 def fixed(V: fem.FunctionSpace, region: Regions, value: Any = 0) -> fem.DirichletBC:
-    """The Dirichlet condition that holds a field at a value on a region. Collective.
+    """The Dirichlet condition :math:`u = g` on a region. Collective.
+
+    It acts wherever the phase reaches its dofs, and serves beside those of DOLFINx.
 
     Args:
         V: The space of the unknown, or a sub-space such as ``V.sub(1)``.
@@ -49,6 +51,11 @@ def fixed(V: fem.FunctionSpace, region: Regions, value: Any = 0) -> fem.Dirichle
         value: One number for all components, or one for each; a function of x; or a
             `dolfinx.fem.Constant`, a `dolfinx.fem.Function` or a UFL expression, whose later
             changes the condition follows.
+
+    Example:
+        >>> a, bc = physics.heat_conduction(u, v, solid), cutshape.fixed(V, wall, 20.0)
+        >>> integral(cutshape.LinearProblem(a, None, bcs=[bc]).solve() * cut.dGamma)
+        20.0
     """
     if not isinstance(V, fem.FunctionSpace):
         raise InputError(

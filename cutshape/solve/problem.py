@@ -35,12 +35,17 @@ class Problem[E: Equations](Facade[E]):
 
         Raises:
             SolveError: If there is no solution to be had. ``u`` is then unchanged.
+
+        Example:
+            >>> state = cutshape.LinearProblem(u * v * ufl.dx, x[0] * v * ufl.dx, u=uh)
+            >>> state.solve() is uh, integral(uh * cut.dGamma)
+            (True, 0.6)
         """
         return core(self).solve()
 
 
 class LinearProblem(Problem[LinearEquations]):
-    """Find u with a(u, v) = L(v) for all v, on whatever the level set currently is. Collective.
+    """Find :math:`u` with :math:`a(u, v) = L(v)` for all :math:`v`, on the current cut. Collective.
 
     Problems with the same ``a``, Dirichlet dofs and options share one matrix and one solver.
 
@@ -53,6 +58,12 @@ class LinearProblem(Problem[LinearEquations]):
         petsc_options: Options for PETSc's KSP. They override the automatic choice.
         petsc_options_prefix: The prefix under which PETSc's command-line options apply.
         entity_maps: Those of any submeshes that the forms read, as in DOLFINx.
+
+    Example:
+        >>> a, bcs = physics.heat_conduction(u, v, solid), [cutshape.fixed(V, wall)]
+        >>> state = cutshape.LinearProblem(a, v * solid.dx, u=uh, bcs=bcs)
+        >>> integral(state.solve() * solid.dx)  # u = 0.6 x - x**2 / 2
+        0.072
     """
 
     def __init__(
@@ -73,12 +84,12 @@ class LinearProblem(Problem[LinearEquations]):
 
 
 class NonlinearProblem(Problem[NonlinearEquations]):
-    """Find u with F(u; v) = 0 for all v, on whatever the level set currently is. Collective.
+    r"""Find :math:`u` with :math:`F(u; v) = 0` for all :math:`v`, on the current cut. Collective.
 
-    Newton's method starts from the last solution, continued into any cells that the phase has
-    gained. It takes full steps, and if those fail it tries again with a line search. After that,
-    unless an iteration limit is given, the load is applied in increments from the values that
-    ``u`` had before the first solve.
+    Newton's method, :math:`F'(u; \delta, v) = -F(u; v)`, starts from the last solution, continued
+    into any cells that the phase has gained. It takes full steps, and if those fail it tries again
+    with a line search. After that, unless an iteration limit is given, the load is applied in
+    increments from the values that ``u`` had before the first solve.
 
     Args:
         F: A linear form, or a list of blocks.
@@ -88,6 +99,11 @@ class NonlinearProblem(Problem[NonlinearEquations]):
         petsc_options: Options for PETSc's SNES and KSP. They override the automatic choice.
         petsc_options_prefix: The prefix under which PETSc's command-line options apply.
         entity_maps: Those of any submeshes that the forms read, as in DOLFINx.
+
+    Example:
+        >>> F = physics.heat_conduction(uh, v, solid) + (uh**3 + uh - 10) * v * solid.dx
+        >>> integral(cutshape.NonlinearProblem(F, uh).solve() * cut.dGamma)  # 2**3 + 2 = 10
+        2.0
     """
 
     def __init__(

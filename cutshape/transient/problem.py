@@ -20,6 +20,8 @@ type Level = Sequence[fem.Function | None]
 class TransientProblem(Problem[Steps]):
     """Repeat a problem, copying its solution into ``previous`` after each step. Collective.
 
+    Step :math:`k` solves :math:`F_k(u_k, u_{k-1}; v) = 0`, in whatever scheme you write.
+
     Listed in the ``problems`` of a `Functional`, it gives the final state. `sum` adds a form over
     the steps. Gradients are those of the scheme itself, by its discrete adjoint.
 
@@ -32,6 +34,14 @@ class TransientProblem(Problem[Steps]):
         before_step: It is called with k, from 0, before each step, and may set constants,
             functions and Dirichlet values. Every run starts from the values that you gave those.
             It is called again, with no solve, to see whether a run is still up to date.
+
+    Example:
+        >>> old, dt = fem.Function(V), 0.1
+        >>> a = u * v / dt * solid.dx + physics.heat_conduction(u, v, solid)
+        >>> step = cutshape.LinearProblem(a, (old / dt + 1) * v * solid.dx, u=uh)  # du/dt = 1
+        >>> run = cutshape.TransientProblem(step, previous=old, steps=5)
+        >>> round(cutshape.Functional(uh * cut.dGamma, problems=[run]).value(), 6)
+        0.5
     """
 
     def __init__(
@@ -55,13 +65,21 @@ class TransientProblem(Problem[Steps]):
 
         Raises:
             SolveError: If a step has no solution. Everything is then as it was before the call.
+
+        Example:
+            >>> old = fem.Function(V)
+            >>> step = cutshape.LinearProblem(u * v * ufl.dx, (old + 1) * v * ufl.dx)
+            >>> integral(cutshape.TransientProblem(step, previous=old, steps=3).solve() * ufl.dx)
+            3.0
         """
         return core(self).solve()
 
     def sum(
         self, form: ufl.Form, problems: Sequence[Problem] = (), *, entity_maps: EntityMaps = None
     ) -> Functional:
-        """The functional that adds a form over the steps. For an integral in time, put dt in it.
+        r"""The functional that adds a form over the steps. For an integral in time, put dt in it.
+
+        That is :math:`\sum_k j_k(u_k, u_{k-1})`.
 
         At each step the form reads that step's solution, the ``previous`` state that the step
         began with, and what ``before_step`` set for it.
@@ -70,6 +88,13 @@ class TransientProblem(Problem[Steps]):
             form: A UFL form with no test or trial function.
             problems: Those to solve before this one, whose solutions the step or the form reads.
             entity_maps: Those of any submeshes that the form reads, as in DOLFINx.
+
+        Example:
+            >>> old = fem.Function(V)
+            >>> step = cutshape.LinearProblem(u * v * ufl.dx, (old + 1) * v * ufl.dx, u=uh)
+            >>> run = cutshape.TransientProblem(step, previous=old, steps=3)
+            >>> round(run.sum(uh * solid.dx).value(), 6)  # (1 + 2 + 3) * 0.6
+            3.6
         """
         keep_maps(form, entity_maps)
         listed, run = equations_of(problems), core(self)

@@ -55,6 +55,12 @@ def write_mesh(
 
     Returns:
         The file.
+
+    Example:
+        >>> path = cutshape.write_mesh("plate.xdmf", solid, size=0.1)
+        Wrote ...
+        >>> integral(1 * ufl.dx(cutshape.read_mesh(path).mesh))
+        0.6
     """
     state = current_state(phase)
     comm = state.grid.comm
