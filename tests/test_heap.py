@@ -26,7 +26,7 @@ def after_a_block():
 
 start = 0
 start = resident()
-with heap["kept"]():
+with heap["retained"]():
     within = after_a_block()
 heap["release"]()
 print([within, resident(), after_a_block()])
@@ -34,7 +34,7 @@ print([within, resident(), after_a_block()])
 
 
 def blocks_held(**settings):
-    """How many freed blocks stay resident: within `kept`, after `release`, and later."""
+    """How many freed blocks stay resident: within `retained`, after `release`, and later."""
     from cutshape import heap
 
     command = [sys.executable, "-c", SCRIPT, heap.__file__]

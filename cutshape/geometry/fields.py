@@ -85,10 +85,14 @@ def scale_of(cut: SingleCut) -> Scale:
 
 def slope_of(cut: SingleCut) -> Any:
     """The length of the scaled gradient of the level set, in UFL."""
-    gradient = scale_of(cut) * ufl.grad(cut.phi)
-    return ufl.sqrt(ufl.dot(gradient, gradient))
+    return ufl.sqrt(ufl.dot(_gradient(cut), _gradient(cut)))
 
 
 def normal_of(cut: SingleCut) -> Any:
     """The unit normal of the interface, out of the inside, in UFL."""
-    return scale_of(cut) * ufl.grad(cut.phi) / slope_of(cut)
+    return _gradient(cut) / slope_of(cut)
+
+
+def _gradient(cut: SingleCut) -> Any:
+    """It is written once: a second would have other indices, and `ufl.replace` would miss it."""
+    return cut.cache.once("gradient", lambda: scale_of(cut) * ufl.grad(cut.phi))

@@ -328,6 +328,7 @@ class Optimiser:
                 yield
         except BaseException:
             self._model.set(start if self._position is None else self._position.design)
+            heap.release()
             raise
         finally:
             self._timings += Counter(timing.seconds) - before

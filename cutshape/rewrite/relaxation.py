@@ -212,13 +212,13 @@ class Relaxation(Rewriter):
             read = extract_coefficients(term.integrand())
             if any(f in self._numbers for f in read):
                 raise NoRelaxation("a form reads the level set itself")
-            if marks := {f: self._loose(f) for f in read if isinstance(f, Isolated)}:
+            if marks := {f: self._isolated(f) for f in read if isinstance(f, Isolated)}:
                 term = term.reconstruct(ufl.replace(term.integrand(), marks))
             if not isinstance(term.integrand(), ufl.classes.Zero):
                 found.append((term, extent))
         return found
 
-    def _loose(self, mark: Isolated) -> Any:
+    def _isolated(self, mark: Isolated) -> Any:
         """What stays isolated when the design is everywhere."""
         rest = rest_of(mark.sides, self._numbers)
         return 0 if rest is None else core(rest).isolated(mark.anchors, mark.role)

@@ -13,6 +13,7 @@ from scipy.spatial import ConvexHull, HalfspaceIntersection
 import cutshape
 from cutshape import Cut, Functional, InputError, assemble_scalar, level_set, taylor_test
 from cutshape.assembly.forms import cuts_of
+from cutshape.geometry.cut import cut_of
 from cutshape.geometry.domains import sides_of
 
 
@@ -86,7 +87,8 @@ def integrand(dim, moved):
 def outflow(f, msh, phase):
     x = ufl.SpatialCoordinate(msh)
     form = f * ufl.dot(x, ufl.FacetNormal(msh)) * phase.ds(degree=3)
-    for cut, inside in sides_of((1 * phase.dx).integrals()[0]):
+    for source, inside in sides_of((1 * phase.dx).integrals()[0]):
+        cut = cut_of(source)
         form += (f if inside else -f) * ufl.dot(x, cut.normal) * cut.dGamma(within=phase, degree=3)
     return form
 
@@ -196,13 +198,14 @@ def test_the_algebra_of_phases():
     assert size(a.dGamma(within=b.inside)(within=c.inside)) == exactly(0.4)
 
     def sides(measure):
-        return {sides_of(integral) for integral in (1 * measure).integrals()}
+        each = map(sides_of, (1 * measure).integrals())
+        return {tuple((cut_of(cut), inside) for cut, inside in found) for found in each}
 
     assert sides((a.inside & b.outside).dx) == {((a, True), (b, False))}
     assert sides(a.outside.dx) == {((a, False),)}
     assert sides(a.dGamma) == {()}
     assert sides(a.dGamma(within=both)) == {((b, True),)}
-    assert cuts_of(1 * a.dGamma(within=b.inside)) == [a, b]
+    assert [*map(cut_of, cuts_of(1 * a.dGamma(within=b.inside)))] == [a, b]
 
 
 @pytest.mark.mpi

@@ -9,6 +9,7 @@ from ufl import avg, dot, grad, jump
 
 import cutshape
 from cutshape import Functional, assemble_scalar, physics, taylor_test
+from cutshape.facade import core
 from cutshape.rewrite.relaxation import Relaxation
 
 
@@ -67,5 +68,5 @@ def test_a_steep_density_keeps_the_relaxed_matrix_positive():
     relaxation = Relaxation([cut.phi])
     relaxation.slope.value = 8
     relaxation.fields[0].x.array[:] = np.random.default_rng(0).uniform(0, 0.8, 25)
-    matrix = cutshape.assemble_matrix(relaxation.equation(a, state))
+    matrix = cutshape.assemble_matrix(relaxation.equation(a, core(state)))
     assert np.linalg.eigvalsh(matrix[:, :]).min() > 0
