@@ -1,4 +1,8 @@
-"""Exact distances from points to a set of segments or triangles, on one rank."""
+"""Exact distances from points to a set of segments or triangles, on one rank.
+
+In a band around 100,000 triangles, DOLFINx's and trimesh's searches take over 50 times as long,
+VTK's about twice, and libigl's 1.1 to 2.7 times (benchmarks/libraries.py).
+"""
 
 from itertools import combinations
 from typing import Any

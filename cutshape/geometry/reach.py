@@ -1,4 +1,8 @@
-"""The exact distance to a set of simplices of any dimension, on one rank."""
+"""The exact distance to a set of simplices of any dimension, on one rank.
+
+DOLFINx's closest entity is about as fast where the faces lie along the axes, as its boxes do, but
+takes 4 times as long where they are tilted (benchmarks/libraries.py).
+"""
 
 import numpy as np
 from numpy.typing import NDArray

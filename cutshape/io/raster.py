@@ -1,4 +1,9 @@
-"""A z-buffer in NumPy. Each rank draws its own triangles, and only images are exchanged."""
+"""A z-buffer in NumPy. Each rank draws its own triangles, and only images are exchanged.
+
+Matplotlib's Agg takes 0.7 to 1.1 times as long, but gives only 8-bit colours and no depths, which
+join the ranks' images and hide lines. VTK is no faster, and crashes where there is no display, EGL
+or OSMesa (benchmarks/libraries.py).
+"""
 
 from typing import Any
 

@@ -1,4 +1,8 @@
-"""A phase as a closed STL surface."""
+"""A phase as a closed STL surface.
+
+meshio writes only a whole mesh to a file, whereas these records stream from each rank in turn. It
+also takes about 1.5 times as long, and VTK 3 times or more (benchmarks/libraries.py).
+"""
 
 import math
 from numbers import Real

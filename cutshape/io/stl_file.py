@@ -1,4 +1,8 @@
-"""The triangles of a binary or ASCII STL file."""
+"""The triangles of a binary or ASCII STL file.
+
+meshio's reader fails on a count that was not filled in and on decimal commas. It also joins the
+corners, and takes over 20 times as long on a binary file (benchmarks/libraries.py).
+"""
 
 import re
 from pathlib import Path

@@ -1,4 +1,9 @@
-"""VTK's XML formats for unstructured grids."""
+"""VTK's XML formats for unstructured grids.
+
+meshio writes no ``.pvtu`` or ``.pvd``, gives broken XML for a field whose name has ``<``, ``&`` or
+a double quote, and takes 2.8 times as long to compress. VTK is no faster, and would add over 500 MB
+to an installation (benchmarks/libraries.py).
+"""
 
 import base64
 import zlib
