@@ -3,10 +3,10 @@
 Boxes that lie along the surface stay thin. So a point far from it still rules out nearly all of
 them, and so does the neighbour of a long, slanting triangle.
 
-On long triangles, as CAD programs export, libigl's signed distance takes 1.6 to 6 times as long and
-VTK's 3 to 10 times. On well-shaped ones libigl is 2 to 5 times as fast, and VTK is faster for a few
-thousand points, where building this tree dominates. DOLFINx and trimesh take over 4 times as long
-even there (benchmarks/libraries.py).
+On long triangles, as CAD programs export, libigl's signed distance takes 1.3 to 6 times as long and
+VTK's 2.5 to 10 times. On well-shaped ones libigl is 2 to 5 times as fast, and VTK is faster for a
+few thousand points, where building this tree dominates. DOLFINx and trimesh take over 4 times as
+long even there (benchmarks/libraries.py).
 """
 
 from collections.abc import Callable, Iterator
