@@ -42,7 +42,7 @@ class MovedPoints(Weights):
         entities = [np.arange(dim + 1)] if kind == "cell" else list(facet_vertices(dim))
         self.rule = piece_rule(len(entities[0]) - 1, interface)
         tables = [_tables(self.rule, dim, vertices) for vertices in entities]
-        self.maps, self._shifts = [t[0] for t in tables], [t[1] for t in tables]
+        self.maps, self.shifts = [t[0] for t in tables], [t[1] for t in tables]
         size = len(entities) * self.rule.pieces * (dim + 2)
         self.neutral = ufl.as_vector([int(i in (dim, dim + 1)) for i in range(size)])
         self.create(cut, inside, basix.ufl.element("DG", cut.mesh.basix_cell(), 1, shape=(size,)))
@@ -53,25 +53,25 @@ class MovedPoints(Weights):
         for group, here in enumerate(self.groups()):
             for piece in range(pieces):
                 start = (group * pieces + piece) * (dim + 2)
-                chosen = here * ufl.conditional(self._here(self[start + dim + 1]), 1.0, 0.0)
+                chosen = here * ufl.conditional(self.here(self[start + dim + 1]), 1.0, 0.0)
                 parts = [part + chosen * self[start + k] for k, part in enumerate(parts)]
         offset = self.sided(ufl.dot(ufl.Jacobian(self.cut.mesh), ufl.as_vector(parts[:dim])))
         weight, expanded = self.sided(parts[dim]), expand_derivatives(integrand)
         if self.kind == "interior_facet":
             expanded = apply_restrictions(expanded)
         shift = _Shift(offset, weight < _THIN, self.kind == "interior_facet")
-        return map_expr_dag(shift, expanded), weight, self._points(max(degree, 2))
+        return map_expr_dag(shift, expanded), weight, self.points(max(degree, 2))
 
-    def _here(self, hat: Expr) -> Any:
+    def here(self, hat: Expr) -> Any:
         """Whether a point belongs to the copy of the piece that has this last component."""
         return hat > 0.5
 
-    def _points(self, degree: int) -> dict[str, Any]:
+    def points(self, degree: int) -> dict[str, Any]:
         return _rule(self.rule.dim, self.rule.interface, self.kind != "cell", degree)
 
     def compute(self) -> None:
         super().compute()
-        for _, view, slots, shift in self.by_group(self.x.array, self._shifts):
+        for _, view, slots, shift in self.by_group(self.x.array, self.shifts):
             view[slots] += shift
 
 

@@ -118,15 +118,15 @@ class OverlapPoints(_Several, MovedPoints):
         most = one.pieces * (one.corners - 1) ** (len(cut.cuts) - 1)
         self.rule = _Room(one, min(most, _MOST_PIECES))
         tables = [_tables(self.rule, dim, vertices) for vertices in entities]
-        self.maps, self._shifts = [t[0] for t in tables], [t[1] for t in tables]
+        self.maps, self.shifts = [t[0] for t in tables], [t[1] for t in tables]
         size = len(entities) * self.rule.pieces * (dim + 2)
         self.neutral = ufl.as_vector([int(i in (dim, dim + 1)) for i in range(size)])
         self.create(cut, inside, basix.ufl.element("DG", cut.mesh.basix_cell(), 1, shape=(size,)))
 
-    def _here(self, mark: Expr) -> Any:
+    def here(self, mark: Expr) -> Any:
         return abs(mark - 1) < 0.5
 
-    def _points(self, degree: int) -> dict[str, Any]:
+    def points(self, degree: int) -> dict[str, Any]:
         rule = self.rule
         return _rule(rule.corners, rule.pieces, rule.interface, self.kind != "cell", degree)
 

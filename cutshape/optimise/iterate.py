@@ -85,8 +85,9 @@ class Iterate(Facade[Site]):
 
     @property
     def excess(self) -> Array:
-        """For each row: the value less an upper bound or a target, or a lower bound less the value.
+        """How far each row is past its bound.
 
+        That is the value less an upper bound or a target, or a lower bound less the value.
         A `maximum` or an eigenvalue under a bound has a row for each of its smooth branches.
         """
         return core(self).point.excess.copy()

@@ -59,7 +59,7 @@ class Result:
 
     @property
     def phi(self) -> Any:
-        """The design on the last mesh: a level set, or a list of them, as the run was given."""
+        """The level set on the last mesh, or the list of them, as the run was given."""
         return self._live().phi
 
     def final(self, item: Any) -> Any:

@@ -29,7 +29,7 @@ class PieceRule(Rule):
         self.pieces, self.corners = dim - interface, dim + 1 - interface
         super().__init__(dim, interface, self.pieces * (self.corners * (dim + 1) + 1), 1024)
 
-    def _arranged(self, cells: Clipped) -> Clipped:
+    def arranged(self, cells: Clipped) -> Clipped:
         """Order the vertices, which decides how a simplex is split.
 
         A Gauss rule's error depends on the split, so an order by value would put a jump wherever
@@ -44,7 +44,7 @@ class PieceRule(Rule):
         values, order = (np.take_along_axis(a, new, axis=1) for a in (sizes, cells.order))
         return Clipped(np.where(off, values, -values), order, cells.inner, cells.factor)
 
-    def _weights(self, values: jax.Array, order: jax.Array, inner: jax.Array) -> jax.Array:
+    def kernel(self, values: jax.Array, order: jax.Array, inner: jax.Array) -> jax.Array:
         corners, sizes = clip(values, inner, self.interface)
         used = corners[:, :1].sum(axis=2, keepdims=True) > 0.5
         corners = by_vertex(jnp.where(used, corners, corners[:1]), order).transpose(1, 2, 0, 3)

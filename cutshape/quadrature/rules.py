@@ -78,11 +78,11 @@ class Rule:
 
     def weights(self, cells: Clipped) -> Array:
         """The numbers."""
-        return self._run(self._weights, self.size, self._arranged(cells))
+        return self._run(self.kernel, self.size, self.arranged(cells))
 
     def push(self, cells: Clipped, direction: Array) -> Array:
         """Their derivative along a direction."""
-        cells = self._arranged(cells)
+        cells = self.arranged(cells)
         along = cells.sort(direction)
         result = self._run(self._push, self.size, cells, along)
         for rows, rates in self._grazed(cells):
@@ -91,7 +91,7 @@ class Rule:
 
     def pull(self, cells: Clipped, cotangent: Array) -> Array:
         """The gradient of ``sum(cotangent * weights)`` with respect to the vertex values."""
-        cells = self._arranged(cells)
+        cells = self.arranged(cells)
         result = self._run(self._pull, self.dim + 1, cells, cotangent)
         for rows, rates in self._grazed(cells):
             result[rows] = np.einsum("cnv,cn->cv", rates, cotangent[rows])
@@ -99,11 +99,11 @@ class Rule:
 
     def curvature(self, cells: Clipped, cotangent: Array, direction: Array) -> Array:
         """The derivative of `pull` along a direction, at a fixed cotangent."""
-        cells = self._arranged(cells)
+        cells = self.arranged(cells)
         bent = self._run(self._curvature, self.dim + 1, cells, cotangent, cells.sort(direction))
         return cells.unsort(bent)
 
-    def _arranged(self, cells: Clipped) -> Clipped:
+    def arranged(self, cells: Clipped) -> Clipped:
         """The cells with their vertices in the order that the rule wants."""
         return cells
 
@@ -111,14 +111,14 @@ class Rule:
         """The cells whose derivatives are not left to JAX, and those derivatives."""
         yield from ()
 
-    def _weights(self, values: jax.Array, order: jax.Array, inner: jax.Array) -> jax.Array:
+    def kernel(self, values: jax.Array, order: jax.Array, inner: jax.Array) -> jax.Array:
         raise NotImplementedError
 
     def _push(self, values: jax.Array, order: jax.Array, inner: jax.Array, along: jax.Array) -> Any:
-        return jax.jvp(lambda v: self._weights(v, order, inner), (values,), (along,))[1]
+        return jax.jvp(lambda v: self.kernel(v, order, inner), (values,), (along,))[1]
 
     def _pull(self, values: jax.Array, order: jax.Array, inner: jax.Array, back: jax.Array) -> Any:
-        return jax.vjp(lambda v: self._weights(v, order, inner), values)[1](back)[0]
+        return jax.vjp(lambda v: self.kernel(v, order, inner), values)[1](back)[0]
 
     def _curvature(
         self,
@@ -180,7 +180,7 @@ class FittedRule(Rule):
             some = cells[rows]
             yield rows, volume_rates(self.degree, some.values, some.order, some.inner)
 
-    def _weights(self, values: jax.Array, order: jax.Array, inner: jax.Array) -> jax.Array:
+    def kernel(self, values: jax.Array, order: jax.Array, inner: jax.Array) -> jax.Array:
         corners, sizes = clip(values, inner, self.interface)
         if self.degree == 0:
             return sizes.sum(axis=0, keepdims=True) * self._point_weights.sum()

@@ -50,44 +50,44 @@ class CellRelaxation(Relaxation):
             )
         return super().equation(form, problem)
 
-    def _weighed(
+    def weighed(
         self, term: Integral, selection: Extent, integral: Lagrangian, stiffer: list[bool]
     ) -> ufl.Form:
         integrand, bulk = term.integrand(), term.integral_type() == "cell"
         cells = [p for p in integral.problems if _is_cell(p) and _strained(integrand, p)]
         if not cells or not bulk or growth(integrand, integral.states) >= 3:
-            return super()._weighed(term, selection, integral, stiffer)
+            return super().weighed(term, selection, integral, stiffer)
         grains = {old: new for cell in cells for old, new in self._grain(cell, term).items()}
         size, share = (
             assemble_scalar(spread(term, selection, 1, part))
             for part in (ufl.as_ufl(1.0), ufl.replace(integrand, grains))
         )
-        grain, term = fem.Constant(self._mesh, share / (size or 1)), self._alike(term, cells[-1])
-        stiffness, mass = (self._weight(law, term, stiffer) for law in ("stiffness", "mass"))
+        grain, term = fem.Constant(self.mesh, share / (size or 1)), self._alike(term, cells[-1])
+        stiffness, mass = (self.weight(law, term, stiffer) for law in ("stiffness", "mass"))
         return spread(term, selection, 1, stiffness * (integrand - grain) + mass * grain)
 
     def _alike(self, term: Integral, problem: Equations) -> Integral:
         """A term with the quadrature of the matrix, so that both see the same density."""
-        if term.integral_type() != "cell" or extent_of(term, self._numbers) is None:
+        if term.integral_type() != "cell" or extent_of(term, self.numbers) is None:
             return term
         fluxes = [flux for row in problem.table for form in row for flux, _ in self._fluxes(form)]
         degrees = [flux.metadata().get("quadrature_degree", 0) for flux in fluxes]
         return term.reconstruct(metadata={"quadrature_degree": max(degrees)}) if degrees else term
 
     def _fluxes(self, form: ufl.Form) -> list[tuple[Integral, Extent]]:
-        terms = self._terms(ufl.Form(form.integrals_by_type("cell")))
+        terms = self.terms(ufl.Form(form.integrals_by_type("cell")))
         return [(term, ours) for term, ours in terms if ours and strains(term.integrand())]
 
     def _grain(self, problem: Equations, term: Integral) -> dict[fem.Function, fem.Function]:
         """The state of an isolated grain of a term's phase, or else of a blend of the phases."""
-        sides = self._sides(term)
+        sides = self.sides(term)
         key = (problem, frozenset(sides.items()))
         if key not in self._grains:
             rows = [*map(self._fluxes, problem.residual)]
-            own = [[pair for pair in row if self._sides(pair[0]) == sides] for row in rows]
+            own = [[pair for pair in row if self.sides(pair[0]) == sides] for row in rows]
             rows = own if any(own) else rows
             forms = [joined(spread(t, ours, 1, t.integrand()) for t, ours in row) for row in rows]
-            self._grains[key] = _loose(problem.unknowns, forms)
+            self._grains[key] = _isolated(problem.unknowns, forms)
         return self._grains[key]
 
 
@@ -105,7 +105,7 @@ def _strained(integrand: ufl.core.expr.Expr, problem: Equations) -> bool:
     )
 
 
-def _loose(unknowns: Unknowns, rows: Sequence[ufl.Form]) -> dict[fem.Function, fem.Function]:
+def _isolated(unknowns: Unknowns, rows: Sequence[ufl.Form]) -> dict[fem.Function, fem.Function]:
     """For each unknown, the linear field at which the mean flux vanishes. Collective.
 
     Args:

@@ -63,11 +63,11 @@ class Relaxation(Rewriter):
     """
 
     def __init__(self, level_sets: Sequence[fem.Function]) -> None:
-        self._numbers = {phi: k for k, phi in enumerate(level_sets)}
-        self._mesh = level_sets[0].function_space.mesh
+        self.numbers = {phi: k for k, phi in enumerate(level_sets)}
+        self.mesh = level_sets[0].function_space.mesh
         self.fields = [fem.Function(phi.function_space, name="density") for phi in level_sets]
-        self.slope = fem.Constant(self._mesh, 1.0)
-        self.power = fem.Constant(self._mesh, 3.0)
+        self.slope = fem.Constant(self.mesh, 1.0)
+        self.power = fem.Constant(self.mesh, 3.0)
         self._projected = [_tanh(self.slope * (field - 0.5)) for field in self.fields]
         self.densities = [(1 + p / _tanh(self.slope / 2)) / 2 for p in self._projected]
         self.mixed = self.buckles = False
@@ -78,14 +78,14 @@ class Relaxation(Rewriter):
         problems, plain = integral.problems, [True] * len(self.fields)
         stiffer = self._stiffer[problems[-1]] if problems else plain
         terms = [self._perimeter(term) for term in self._interface_terms(integral.form)]
-        for term, selection in self._terms(integral.form):
+        for term, selection in self.terms(integral.form):
             if selection is None:
                 terms.append(ufl.Form([term]))
                 continue
-            terms.append(self._weighed(term, selection, integral, stiffer))
-        return joined(terms) if terms else fem.Constant(self._mesh, 0.0) * self.fields[0] * ufl.dx
+            terms.append(self.weighed(term, selection, integral, stiffer))
+        return joined(terms) if terms else fem.Constant(self.mesh, 0.0) * self.fields[0] * ufl.dx
 
-    def _weighed(
+    def weighed(
         self, term: Integral, selection: Extent, integral: Lagrangian, stiffer: list[bool]
     ) -> ufl.Form:
         """Heat and motion are held by the mass, so grey material must not hide them."""
@@ -96,7 +96,7 @@ class Relaxation(Rewriter):
             law = "mass" if power < 1.5 else "stiffness" if power < 3 else "stress"
             if timed and growth(part, timed) and not gradients(part, integral.states):
                 law = "mass"
-            terms.append(spread(term, selection, self._weight(law, term, stiffer), part))
+            terms.append(spread(term, selection, self.weight(law, term, stiffer), part))
         return joined(terms)
 
     def equation(self, form: ufl.Form, problem: Equations) -> ufl.Form:
@@ -108,7 +108,7 @@ class Relaxation(Rewriter):
                 self._inside_is_stiffer(problem, k) for k in range(len(self.fields))
             ]
         unknowns, terms = problem.unknowns.functions, []
-        for term, selection in self._terms(form):
+        for term, selection in self.terms(form):
             if selection is None:
                 terms.append(ufl.Form([term]))
                 continue
@@ -116,7 +116,7 @@ class Relaxation(Rewriter):
             if isinstance(problem, Run):
                 terms.append(self._of_step(term, selection, problem))
                 continue
-            stiffness, mass = self._stiffness(term, problem), self._weight("mass", term, stiffer)
+            stiffness, mass = self._stiffness(term, problem), self.weight("mass", term, stiffer)
             read = [f for f in extract_coefficients(integrand) if f in unknowns]
             load = len(form.arguments()) == 1 and not read and not strains(integrand)
             terms.append(spread(term, selection, mass if load else stiffness, integrand))
@@ -134,12 +134,12 @@ class Relaxation(Rewriter):
         get one weight, and the scheme conserves what it did. For that they need one rule, too.
         """
         rows = joined(run.residual).integrals_by_type(term.integral_type())
-        ours = (other for other, extent in self._terms(ufl.Form(rows)) if extent is not None)
+        ours = (other for other, extent in self.terms(ufl.Form(rows)) if extent is not None)
         if degrees := [d for other in ours if (d := other.metadata().get("quadrature_degree"))]:
             term = term.reconstruct(metadata={"quadrature_degree": max(degrees)})
         integrand, stiffer = term.integrand(), self._stiffer[run]
         stiffness = self._stiffness(term, run)
-        mass = _VOID + self._weight("mass", term, stiffer)
+        mass = _VOID + self.weight("mass", term, stiffer)
         if term.integral_type() == "interior_facet":  # a flux between cells
             return spread(term, selection, stiffness, integrand)
         if not gradients(integrand, run.states):
@@ -159,30 +159,30 @@ class Relaxation(Rewriter):
         if self._interface_terms(form):
             raise NoRelaxation(f"{problem.name} has a term on the interface")
         stiffer, terms = self._stiffer[problem], []
-        bulk = self._terms(ufl.Form(problem.table[0][0].integrals_by_type("cell")))
-        phases = {frozenset(self._sides(term).items()): term for term, ours in bulk if ours}
-        present = sum(self._weight("mass", term, stiffer) for term in phases.values())
+        bulk = self.terms(ufl.Form(problem.table[0][0].integrals_by_type("cell")))
+        phases = {frozenset(self.sides(term).items()): term for term, ours in bulk if ours}
+        present = sum(self.weight("mass", term, stiffer) for term in phases.values())
         fade = (1 + _FAINT) / 1.001 * (present + 1e-3) / (present + _FAINT) if phases else 1
-        for term, selection in self._terms(form):
+        for term, selection in self.terms(form):
             if selection is None:
                 terms.append(ufl.Form([term]))
                 continue
             law = "stiffness" if strains(term.integrand()) else "mass"
             self.buckles |= law == "stiffness"
-            weight = fade * self._weight(law, term, stiffer)
+            weight = fade * self.weight(law, term, stiffer)
             terms.append(spread(term, selection, weight, term.integrand()))
         return joined(terms)
 
     def _stiffness(self, term: Integral, problem: Equations) -> Expr:
-        weight = self._weight("stiffness", term, self._stiffer[problem])
+        weight = self.weight("stiffness", term, self._stiffer[problem])
         if has_fluxes(problem):
             return cellwise(weight, self.fields, term.integral_type())
         return weight
 
-    def _weight(self, law: str, term: Integral, stiffer: list[bool]) -> Expr:
+    def weight(self, law: str, term: Integral, stiffer: list[bool]) -> Expr:
         """The weight of a term's phase: the product of those of the sides that bound it."""
         weight = 1
-        for k, inside in self._sides(term).items():
+        for k, inside in self.sides(term).items():
             weight *= self._side_weight(law, self.densities[k], inside, stiffer[k])
         return _VOID + weight if law == "stiffness" else weight
 
@@ -196,21 +196,21 @@ class Relaxation(Rewriter):
         }
         return laws[law] if inside == stiffer else 1 - laws[law]
 
-    def _sides(self, term: Integral) -> dict[int, bool]:
+    def sides(self, term: Integral) -> dict[int, bool]:
         """For each of the level sets that bound a term, by number, whether it lies inside."""
-        extent = extent_of(term, self._numbers)
+        extent = extent_of(term, self.numbers)
         assert extent is not None
         return extent.sides
 
-    def _terms(self, form: ufl.Form) -> list[tuple[Integral, Extent | None]]:
+    def terms(self, form: ufl.Form) -> list[tuple[Integral, Extent | None]]:
         """The integrals, less those that only mend a cut: no cell is cut, no piece isolated."""
         found = []
         for term in form.integrals():
-            extent = extent_of(term, self._numbers)
+            extent = extent_of(term, self.numbers)
             if extent is not None and extent.vanishes:
                 continue
             read = extract_coefficients(term.integrand())
-            if any(f in self._numbers for f in read):
+            if any(f in self.numbers for f in read):
                 raise NoRelaxation("a form reads the level set itself")
             if marks := {f: self._isolated(f) for f in read if isinstance(f, Isolated)}:
                 term = term.reconstruct(ufl.replace(term.integrand(), marks))
@@ -220,38 +220,38 @@ class Relaxation(Rewriter):
 
     def _isolated(self, mark: Isolated) -> Any:
         """What stays isolated when the design is everywhere."""
-        rest = rest_of(mark.sides, self._numbers)
+        rest = rest_of(mark.sides, self.numbers)
         return 0 if rest is None else core(rest).isolated(mark.anchors, mark.role)
 
     def _interface_terms(self, form: ufl.Form) -> list[Integral]:
         """The integrals over an interface of the design."""
         terms = form.integrals()
-        return [t for t in terms if any(w.cut.phi in self._numbers for w in interface_weights(t))]
+        return [t for t in terms if any(w.cut.phi in self.numbers for w in interface_weights(t))]
 
     def _perimeter(self, term: Integral) -> ufl.Form:
         """An integral over the interface, by the coarea formula."""
         (weights,) = interface_weights(term)
         if has_normal(term):
             raise NoRelaxation("a functional reads the normal of the interface")
-        k = self._numbers[weights.cut.phi]
+        k = self.numbers[weights.cut.phi]
         steepness = self.slope * (1 - self._projected[k] ** 2) / _tanh(self.slope / 2) / 2
-        gradient, h = ufl.grad(self.fields[k]), ufl.CellDiameter(self._mesh)
+        gradient, h = ufl.grad(self.fields[k]), ufl.CellDiameter(self.mesh)
         size = ufl.sqrt(ufl.dot(gradient, gradient) + (0.01 / h) ** 2) - 0.01 / h
         integrand = ufl.replace(
             term.integrand(), {weights: weights.neutral, slope_of(weights.cut): 1}
         )
-        extent, plain = extent_of(term, self._numbers), [True] * len(self.fields)
+        extent, plain = extent_of(term, self.numbers), [True] * len(self.fields)
         assert extent is not None
-        return spread(term, extent, self._weight("mass", term, plain) * steepness * size, integrand)
+        return spread(term, extent, self.weight("mass", term, plain) * steepness * size, integrand)
 
     def _inside_is_stiffer(self, problem: Equations, k: int) -> bool:
         """Which side of a level set stores more energy in a rough field, if the matrix has both."""
         parts: dict[bool, list[ufl.Form]] = {True: [], False: []}
-        diagonal = (term for i, row in enumerate(problem.table) for term, _ in self._terms(row[i]))
+        diagonal = (term for i, row in enumerate(problem.table) for term, _ in self.terms(row[i]))
         conducts = isinstance(problem, Run) and any(gradients(t.integrand(), ()) for t in diagonal)
         for i, row in enumerate(problem.table):
-            for term, selection in self._terms(row[i]):
-                if selection is not None and k in (sides := self._sides(term)):
+            for term, selection in self.terms(row[i]):
+                if selection is not None and k in (sides := self.sides(term)):
                     integrand = term.integrand()
                     if conducts:  # a capacity says nothing of a stiffness
                         if not gradients(integrand, ()):

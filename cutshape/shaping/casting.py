@@ -24,7 +24,7 @@ class Cast(Sweep):
     """A design along whose lines the field rises and then falls."""
 
     play = 0.04  # a wall's smallest bulge is an undercut all along the wall
-    _filter = staticmethod(_hull)
+    filter = staticmethod(_hull)
 
     def filled(self, field: Array) -> Array:
         within = np.where(self.room, field, -FAR)
@@ -43,7 +43,7 @@ class Cast(Sweep):
         field = self.voxels.sample(amount)
         return np.asarray(amount + self.read(self.filled(field) - field))
 
-    def _room(self, space: Mask, solid: Mask, wanted: Mask) -> Mask:
+    def room_in(self, space: Mask, solid: Mask, wanted: Mask) -> Mask:
         """One interval of each line: that which is kept, or else loaded, or else in more room."""
         starts = space & ~np.concatenate([np.zeros_like(space[:1]), space[:-1]])
         interval = np.cumsum(starts, axis=0) * space

@@ -60,7 +60,7 @@ class Printed(Sweep):
     """A design in which no voxel has more solid than the best of those that it may rest on."""
 
     carves = True
-    _filter = staticmethod(_printed)
+    filter = staticmethod(_printed)
 
     def filled(self, field: Array) -> Array:
         """Prop what overhangs, along the paths to the plate that cross the least void."""
@@ -81,7 +81,7 @@ class Printed(Sweep):
         """Nothing more: there is a choice of props."""
         return amount
 
-    def _room(self, space: Mask, solid: Mask, wanted: Mask) -> Mask:
+    def room_in(self, space: Mask, solid: Mask, wanted: Mask) -> Mask:
         wide, room = _padded(space, False)
         for k in range(_plate(self.voxels.inside) + 1, len(room)):
             room[k] &= reduce(np.logical_or, _beneath(wide[k - 1], k))

@@ -110,16 +110,16 @@ class Sweep(Shaper):
 
     symmetric = False
     room: Mask
-    _filter: Callable[[jax.Array, jax.Array, float], jax.Array]
+    filter: Callable[[jax.Array, jax.Array, float], jax.Array]
 
     def relaxed(self, field: Array, leak: float = 0.0) -> Array:
         with double_precision():
-            return np.asarray(_compiled(self._filter)[0](field, self.room, self._per_layer(leak)))
+            return np.asarray(_compiled(self.filter)[0](field, self.room, self._per_layer(leak)))
 
     def linear(self, field: Array, change: Array, transposed: bool, leak: float = 0.0) -> Array:
         with double_precision():
             return np.asarray(
-                _compiled(self._filter)[1 + transposed](
+                _compiled(self.filter)[1 + transposed](
                     field, self.room, self._per_layer(leak), change
                 )
             )
@@ -129,7 +129,7 @@ class Sweep(Shaper):
         space = voxels.inside & (voxels.sample(void) < 0.5)
         # Lines graze the facets of a curved wall, so the space is taken one voxel wider.
         space = _widened(space)
-        self.room = self._room(space, voxels.sample(solid) > 0.5, voxels.sample(wanted) > 0.25)
+        self.room = self.room_in(space, voxels.sample(solid) > 0.5, voxels.sample(wanted) > 0.25)
         self._lost = space & ~self.room
         lost, kept = (self.read(part.astype(float)) for part in (self._lost, self.room))
         return np.asarray(lost / np.maximum(lost + kept, 1e-9))
@@ -142,7 +142,7 @@ class Sweep(Shaper):
         extent = (np.count_nonzero(voxels.inside) * voxels.pitch.prod()) ** (1 / voxels.grid.dim)
         return float(leak * voxels.pitch[0] / extent)
 
-    def _room(self, space: Mask, solid: Mask, wanted: Mask) -> Mask:
+    def room_in(self, space: Mask, solid: Mask, wanted: Mask) -> Mask:
         """The part of a space that can be solid all at once."""
         raise NotImplementedError
 

@@ -41,8 +41,8 @@ class Equations:
 
     kind: str
     """The name of the public class, for messages."""
-    shown: Any = None
-    """The user's object, if this is the core of one."""
+    extended: Any = None
+    """The user's object, if it is of a subclass of their own."""
     residual: list[ufl.Form]
     table: list[list[ufl.Form]]
     """The blocks of the Jacobian."""
@@ -113,8 +113,8 @@ class Equations:
         return functions + self._multipliers, rows + mean.rows(functions)
 
     def update(self) -> None:
-        """As `solve`, but through the user's object, whose class may extend that. Collective."""
-        (self.shown or self).solve()
+        """As `solve`, but through a user's subclass, which may extend that. Collective."""
+        (self.extended or self).solve()
 
     def solve(self) -> Functions:
         """Solve, unless no input has changed since the last solve. Collective."""

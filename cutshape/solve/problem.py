@@ -18,7 +18,9 @@ class Problem[E: Equations](Facade[E]):
 
     def __init__(self, equations: E) -> None:
         super().__init__(equations)
-        equations.shown = self
+        # Only if need be, since such a circle keeps a dropped factorisation until a collection.
+        if not type(self).__module__.startswith("cutshape."):
+            equations.extended = self
 
     @property
     def u(self) -> Functions:

@@ -1,5 +1,7 @@
 """Dependencies that a form does not show: the gradient is right, or a warning names the cause."""
 
+import gc
+
 import basix.ufl
 import numpy as np
 import pytest
@@ -139,3 +141,31 @@ def test_a_load_on_a_submesh(codim):
     heat = Heat(cut)
     state = cutshape.LinearProblem(heat.a, g * heat.v * measure, bcs=heat.bcs, **maps)
     assert_order(cutshape.Functional(g * state.u * measure, [state], **maps), cut.phi)
+
+
+def _heated(space, solid, source, kind=cutshape.LinearProblem):
+    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    return kind(u * v * ufl.dx, source * v * solid.dx)
+
+
+def test_a_forgotten_problem_is_found_through_solutions_that_are_gone():
+    cut = cut_box(2, 4, lambda x: x[0] - 0.6)
+    whole, space = cutshape.Cut(cutshape.level_set(cut.mesh)).inside, cut.phi.function_space
+    last = _heated(space, whole, _heated(space, cut.inside, 1).solve()).solve()
+    gc.collect()
+    with pytest.warns(UserWarning, match="does not list that problem"):
+        cutshape.Functional(last * cut.inside.dx).gradient(cut.phi)
+
+
+def test_a_functional_calls_the_solve_of_a_subclass():
+    class Doubling(cutshape.LinearProblem):
+        def solve(self):
+            source.value = 2.0
+            return super().solve()
+
+    cut = cut_box(2, 4, lambda x: x[0] - 0.6)
+    source = fem.Constant(cut.mesh, 1.0)
+    problem = _heated(cut.phi.function_space, cut.inside, source, Doubling)
+    J = cutshape.Functional(problem.u * ufl.dx, problems=[problem])
+    del problem
+    assert J.value() == pytest.approx(2 * 0.6)
