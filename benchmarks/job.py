@@ -15,7 +15,7 @@ from mpi4py import MPI
 report, sys.argv = Path(sys.argv[1]), sys.argv[2:]
 names = runpy.run_path(sys.argv[0], run_name="__main__")
 phi = getattr(names["result"], "phi", names["phi"])  # release 0.1.0 has no result.phi
-topology = phi.function_space.mesh.topology
+topology = (phi[0] if isinstance(phi, list) else phi).function_space.mesh.topology
 kilobytes = MPI.COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 if MPI.COMM_WORLD.rank == 0:
     size = {

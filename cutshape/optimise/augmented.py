@@ -75,9 +75,9 @@ class AugmentedLagrangian(Method[Multipliers]):
     step: float = 1.0
     growth: float = 1.1
     tolerance: float = 1e-3
-    extension: Callable[..., fem.Function] = field(default_factory=Hilbertian)
-    motion: Callable[..., None] = field(default_factory=Transport)
-    reinitialisation: Callable[..., None] = field(default_factory=Picard)
+    extension: Callable[..., fem.Function] = Hilbertian()  # noqa: RUF009
+    motion: Callable[..., None] = Transport()  # noqa: RUF009
+    reinitialisation: Callable[..., None] = Picard()  # noqa: RUF009
 
     def __post_init__(self) -> None:
         check_positive(self, "step", "growth", "tolerance")

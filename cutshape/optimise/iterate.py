@@ -129,6 +129,15 @@ class Iterate(Facade[Site]):
         """The smooth outward speed along which a function with that gradient falls fastest.
 
         It is zero on the kept regions, and keeps to the rules of shape.
+
+        Example:
+            >>> class Probe(cutshape.NullSpace):
+            ...     def advance(self, iterate, state):
+            ...         print(iterate.speed(iterate.gradient).mean() < 0)  # the solid recedes
+            ...         return cutshape.Outcome(None, reason="it only looks")
+            >>> area = cutshape.Functional(1 * solid.dx)
+            >>> result = cutshape.Optimiser(area, phi, method=Probe(), verbose=False).run()
+            True
         """
         site = core(self)
         given, tangent = site.nodal(gradient, "A gradient"), site.tangent
@@ -136,11 +145,32 @@ class Iterate(Facade[Site]):
         return np.asarray(tangent(site.mover.speed(tangent.transposed(given))))
 
     def dot(self, left: ArrayLike, right: ArrayLike) -> Any:
-        """The sum of products over the vertices of all ranks. Rows of arrays give a matrix."""
+        r""":math:`\sum_i a_i b_i` over the vertices of all ranks. Rows of arrays give a matrix.
+
+        Example:
+            >>> class Probe(cutshape.NullSpace):
+            ...     def advance(self, iterate, state):
+            ...         print(round(iterate.dot(iterate.gradient, np.ones_like(iterate.phi)), 6))
+            ...         return cutshape.Outcome(None, reason="it only looks")
+            >>> area = cutshape.Functional(1 * solid.dx)
+            >>> result = cutshape.Optimiser(area, phi, method=Probe(), verbose=False).run()
+            -1.0
+        """
         return core(self).model.products(np.asarray(left), np.asarray(right))
 
     def cells(self, shift: ArrayLike) -> float:
-        """The largest entry of a shift, in local cells, over all ranks."""
+        r""":math:`\max_i |d_i| / h_i` over all ranks: the length of a shift, in local cells.
+
+        Example:
+            >>> class Probe(cutshape.NullSpace):
+            ...     def advance(self, iterate, state):
+            ...         speed = iterate.speed(iterate.gradient)
+            ...         print(round(iterate.cells(0.5 * speed / iterate.cells(speed)), 6))
+            ...         return cutshape.Outcome(None, reason="it only looks")
+            >>> area = cutshape.Functional(1 * solid.dx)
+            >>> result = cutshape.Optimiser(area, phi, method=Probe(), verbose=False).run()
+            0.5
+        """
         model = core(self).model
         return largest(model.comm, core(self).nodal(shift, "A shift") / model.h)
 
@@ -153,6 +183,15 @@ class Iterate(Facade[Site]):
 
         Raises:
             SolveError: If the trial cannot be solved, or cuts a load off from its supports.
+
+        Example:
+            >>> class Probe(cutshape.NullSpace):
+            ...     def advance(self, iterate, state):
+            ...         print(round(iterate.moved(np.full_like(iterate.phi, 0.02)).objective, 6))
+            ...         return cutshape.Outcome(None, reason="it only looks")
+            >>> area = cutshape.Functional(1 * solid.dx)
+            >>> result = cutshape.Optimiser(area, phi, method=Probe(), verbose=False).run()
+            0.62
         """
         site = core(self)
         model, point = site.model, site.point

@@ -70,9 +70,24 @@ class Method[S: State]:
     reinitialisation: Callable[..., None] = Redistance(width=1.25)
 
     def start(self) -> S:
-        """A fresh state: for the first design on each mesh, and after the problem has changed."""
+        """A fresh state: for the first design on each mesh, and after the problem has changed.
+
+        Example:
+            >>> isinstance(cutshape.NullSpace().start(), cutshape.State)
+            True
+        """
         raise NotImplementedError
 
     def advance(self, iterate: Iterate, state: S) -> Outcome:
-        """Take one step from the current design, and update ``state`` in place. Collective."""
+        """Take one step from the current design, and update ``state`` in place. Collective.
+
+        Example:
+            >>> class Hasty(cutshape.NullSpace):
+            ...     def advance(self, iterate, state):
+            ...         outcome = super().advance(iterate, state)
+            ...         return cutshape.Outcome(outcome.iterate, outcome.step, "one step will do")
+            >>> area = cutshape.Functional(1 * solid.dx)
+            >>> cutshape.Optimiser(area, phi, method=Hasty(), verbose=False).run().iterations
+            1
+        """
         raise NotImplementedError

@@ -61,9 +61,11 @@ class Sharp:
         if iterate is not None and anywhere(model.comm, model.values != core(iterate).point.phi):
             model.restore(core(iterate).point)  # it is not the last trial
             model.evaluate()
-        if converged and not isinstance(method, NullSpace | AugmentedLagrangian):
-            converged = (iterate or Iterate(site)).feasible
-            reason += "" if converged else ", but a constraint is not met"
+        if converged and type(method) not in (NullSpace, AugmentedLagrangian):
+            last = iterate or Iterate(site)
+            flaw = "" if last.feasible else "a constraint is not met"
+            if flaw := flaw or self._sizes.broken(last.phi):
+                reason, converged = f"{reason}, but {flaw}", False
         accepted = None if iterate is None else core(iterate).point
         return Progress(accepted, float(outcome.step), reason, converged)
 

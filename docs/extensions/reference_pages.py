@@ -17,16 +17,18 @@ from cutshape.optimise.check import Check
 FOLDER = Path(__file__).parents[1] / "reference"
 TOPICS = {
     "geometry": ("Level sets, phases and regions", "geometry"),
-    "problems": ("Forms and problems", "assembly solve eigen transient"),
+    "problems": ("Forms and problems", "solve eigen transient assembly"),
     "functionals": ("Functionals", "derivatives"),
-    "optimisation": ("Optimisation", "optimise"),
-    "files": ("Files and pictures", "io"),
+    "optimisation": ("Optimisation", "optimiser constraint result check history reanalysis"),
+    "methods": ("Methods", "null_space augmented method state iterate"),
+    "files": ("Files and pictures", "io checkpoint"),
     "errors": ("Errors", "errors"),
 }
-"""For each page of `cutshape` itself, a title and the packages whose names it has."""
+"""For each page of `cutshape` itself, a title and the packages or files whose names it has."""
 RETURNED = (Measure, Region, MeshData, Check)
 """Users get these from other calls, and never make one."""
 MADE_FOR_USERS = (*RETURNED, cutshape.Phase, cutshape.Iterate, cutshape.Iteration, cutshape.Result)
+OWN = "Write ``cutshape.`` before each function, and each class that takes arguments."
 START = "The examples start from :doc:`these names </api>`."
 
 
@@ -71,9 +73,10 @@ def write_pages(app):
     public = {f"cutshape.{name}": getattr(cutshape, name) for name in cutshape.__all__}
     modules = {name: public.pop(name) for name in list(public) if inspect.ismodule(public[name])}
     public |= {f"{kind.__module__}.{kind.__name__}": kind for kind in RETURNED}
-    for number, (page, (title, packages)) in enumerate(TOPICS.items()):
-        names = [n for n in public if public[n].__module__.split(".")[1] in packages.split()]
-        write_page(f"{number}-{page}", title, "", {name: public.pop(name) for name in names})
+    for number, (page, (title, places)) in enumerate(TOPICS.items()):
+        homes = {name: item.__module__.split(".") for name, item in public.items()}
+        names = [name for place in places.split() for name in public if place in homes[name]]
+        write_page(f"{number}-{page}", title, OWN, {name: public.pop(name) for name in names})
     assert not public, f"No page of the reference has {list(public)}."
     for name, module in modules.items():
         items = {f"{name}.{own}": getattr(module, own) for own in module.__all__}

@@ -14,7 +14,6 @@ from cutshape.io.mesh_data import MeshData
 from cutshape.optimise.check import Check
 
 ROOT = Path(cutshape.__file__).parent
-SHOWN_BY_THEIR_CLASS = (cutshape.Iterate, cutshape.Method)
 
 
 def examples():
@@ -51,7 +50,6 @@ def test_an_example_prints_what_it_shows(test, tmp_path, monkeypatch):
 def test_every_public_callable_has_an_example():
     items = [*public(), Measure, Region, MeshData.region, Check]
     for kind in filter(inspect.isclass, list(items)):
-        if not issubclass(kind, SHOWN_BY_THEIR_CLASS):
-            members = inspect.getmembers(kind, inspect.isfunction)
-            items += [member for name, member in members if not name.startswith("_")]
-    assert [item.__qualname__ for item in items if ">>>" not in (item.__doc__ or "")] == []
+        members = inspect.getmembers(kind, inspect.isfunction)
+        items += [member for name, member in members if not name.startswith("_")]
+    assert [item.__qualname__ for item in items if ">>>" not in (inspect.getdoc(item) or "")] == []
