@@ -4,10 +4,9 @@
 class CutShapeError(Exception):
     """The base of every error of cutshape. Its message names the cause.
 
-    A refused file, a failed solve and bad values on any rank's part of the mesh are raised on
-    every rank. An argument of the wrong kind is refused on the ranks that pass it, and a shape or
-    ``data.physical_groups`` raises only where it is called. If such an error is not caught, it ends
-    the whole job.
+    A file that cannot be read or written, a failed solve and bad values on any rank's part of the
+    mesh are raised on every rank. A bad argument, and any error of a shape, may reach only the
+    ranks that cause it. If such an error is not caught, it ends the whole job.
 
     Example:
         >>> issubclass(cutshape.SolveError, cutshape.CutShapeError)

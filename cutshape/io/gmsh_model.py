@@ -74,5 +74,5 @@ def from_file(gmsh: Any, path: str, tagging: str) -> Model:
         return _from_meshio(path) if spread[tagging] else from_model(model)
     except Exception as error:
         raise InputError(
-            f"The file is damaged ({reason(error)}). Save it again from Gmsh."
+            f"The file is damaged ({reason(error)}). Save it again from Gmsh, in format 4.1."
         ) from None

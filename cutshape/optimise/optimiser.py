@@ -64,12 +64,14 @@ class Optimiser:
             each its own region.
         keep_void: Likewise, what stays void.
         rules: Rules from `cutshape.manufacturing`, or a `Periodic`.
-        method: That of the sharp stage: `NullSpace` (the default) or `AugmentedLagrangian`.
+        method: That of the sharp stage: `NullSpace` (the default), `AugmentedLagrangian`, or
+            a `Method` of your own.
         layout: Whether to begin with the layout stage, which ignores the start. By default it
             runs if the start fills the mesh, kept void aside, and the problem allows it.
-        refinements: On how many finer meshes to go on, each from the converged design of the
+        refinements: On how many finer meshes to go on, each from the final design of the
             last. The edges are halved where the problems are solved, and in a band around that.
-        check: Whether to check the result. By default, if that is cheap beside the run.
+        check: Whether to check the result. By default, if it has converged or that is cheap
+            beside the run, unless the finer mesh would have over a million cells.
         max_iterations: The most steps of all stages and meshes, counting those before a resume.
         output: A folder for the history, checkpoints, ParaView files and pictures. An earlier
             run's results there are moved into a sub-folder.

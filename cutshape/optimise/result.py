@@ -30,7 +30,8 @@ class Result:
         constraints: The value of the functional of each constraint.
         iterations: How many steps were taken.
         evaluations: How many designs were solved for, rejected ones included.
-        converged: Whether the method's stopping rule was met.
+        converged: Whether the method's stopping rule was met, by a design that obeys the rules
+            and carries its loads.
         reason: Why the run stopped.
         history: An `Iteration` for the start and for each step.
         timings: Seconds per phase of work, as the mean over ranks, since the job started or
