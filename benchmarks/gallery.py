@@ -26,7 +26,7 @@ DEMOS = {
     "cantilever": ("cantilever", "design", "The stiffest cantilever", "Compliance", 0),
     "wheel": ("wheel", "design", "The paper's wheel", "Compliance", 0),
     "heat-sink": ("heat_sink", "design", "A heat sink", "Thermal compliance", 0),
-    "two-loads": ("two_loads", "design", "Two load cases", "First compliance, at most 70", 1),
+    "two-loads": ("two_loads", "design", "Two load cases", "Compliance, bounded by 70", 1),
     "stress": ("stress", "stress", "An L-bracket under stress", "10-norm of stress in MPa", 0),
     "frequency": ("frequency", "design", "The highest frequency", "First frequency in Hz", 0),
     "buckling": ("buckling", "design", "A column that must not buckle", "Load factor", 2),
@@ -36,7 +36,7 @@ DEMOS = {
     "two-materials": ("two_materials", "design", "Two materials", "Compliance", 0),
     "discontinuous": ("discontinuous", "displacement", "A rubber cantilever", "Compliance", 0),
     "wall-2d": ("fsi --dim 2", "flow", "A wall in a channel", "Compliance", 0),
-    "wall-3d": ("fsi", "flow", "The paper's wall in 3D", "Compliance", 0),
+    "wall-3d": ("fsi", "displacement", "The paper's wall in 3D", "Compliance", 0),
 }
 INTRODUCTION = """<!-- Written by benchmarks/gallery.py. -->
 # Gallery
@@ -88,15 +88,16 @@ def page():
         check = report["check"]
         assert report["converged"] and check, f"{command}: {report['reason']}"
         reported, true = (abs([r["objective"], *r["constraints"]][row]) for r in (report, check))
-        sign = "-" * (name == "auxetic")
+        sign = -1 if name == "auxetic" else 1  # the others maximise by a minus sign
+        reported, true = (f"{sign * number:#.4g}".rstrip(".") for number in (reported, true))
         script, *options = command.split()
         save(Image.open(RESULTS / name / f"{picture}.png"), f"{name}.png", 640)
         text += [
             f"### [{title}](../demos/{script}.py)",
             f"![{title}: the optimised design](images/{name}.png)",
             f"`{' '.join([f'{script}.py', *options])}`",
-            f"{value}: **{sign}{true:#.4g}**, reported as {sign}{reported:#.4g}. "
-            f"{report['evaluations']} solves on {report['cells']:,} cells."
+            f"{value}: **{true}**. The run reports {reported}, "
+            f"after {report['evaluations']} solves on {report['cells']:,} cells."
             + ("" if check["agrees"] else " The check warns: the mesh is too coarse."),
         ]
     (IMAGES.parent / "gallery.md").write_text("\n\n".join(text) + "\n")
