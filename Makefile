@@ -41,7 +41,8 @@ lint: dev
 	.venv/bin/lint-imports --no-cache
 
 docs: dev
-	.venv/bin/python -m sphinx --fresh-env --quiet --fail-on-warning --nitpicky docs build/docs
+	rm -rf build/docs
+	.venv/bin/python -m sphinx --quiet --fail-on-warning --nitpicky docs build/docs
 	@echo "Open build/docs/index.html"
 
 bench: env

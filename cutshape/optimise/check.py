@@ -20,6 +20,7 @@ UNSUPPORTED = 0.25
 """The share of a load that a design may leave unsupported without complaint."""
 _AGREEMENT, _BROKEN = 0.10, 0.05
 """By what share a value may differ from the reported one, and break a bound."""
+_SLOW = 200_000
 _MOST_CELLS = {1: 1_000_000, 2: 500_000}
 """The largest mesh that a check makes unasked, by its number of refinements."""
 
@@ -65,6 +66,13 @@ def affordable(model: Model, spent: float, converged: bool, asked: bool) -> int:
         if cheap and growth * cells <= _MOST_CELLS[refinements]:
             return refinements
     return int(asked)
+
+
+def notice(model: Model, refinements: int) -> list[str]:
+    """A line to print before a check that is large enough to look like a hang."""
+    sizes = (state.x.index_map.size_global * state.x.block_size for state in model.states)
+    count = sum(sizes) * 2 ** (model.grid.dim * refinements)
+    return [f"Checking the design, with up to {count:,} unknowns."] * (count > _SLOW)
 
 
 @timed("check", nested=False)
@@ -130,9 +138,13 @@ def _remedy(model: Model, sizes: Sizes, point: Point) -> str:
         )
     size = 3 * total(comm, areas * h) / whole
     kind, rule = ("members", "MinThickness") if thin >= narrow else ("gaps", "MinGap")
+    ways = [f"add manufacturing.{rule}({size:.2g}) to the rules"]
+    if thin >= narrow:
+        fits = size < np.ptp(model.design.base.box, axis=0).min() / 2
+        ways = [*ways * bool(fits), "use elements of degree 2"]
     return (
         f"The likelier cause is {kind} under two cells across, along {max(thin, narrow):.0%} of "
-        f"the interface: pass rules=[manufacturing.{rule}({size:.2g})], or use a finer mesh."
+        f"the interface: {', '.join(ways)}, or use a finer mesh."
     )
 
 

@@ -56,11 +56,11 @@ class Descent(removal.Attempts):
 class NullSpace(Method[Descent]):
     r"""Null-space gradient descent (Feppon et al. 2020), with momentum and a line search.
 
-    With :math:`g` and the columns of :math:`G` the gradients of the objective and of the active
+    With :math:`g` and the rows of :math:`G` the gradients of the objective and of the active
     constraints :math:`c`, and :math:`E` the extension, the interface moves outwards by
 
-    .. math:: t \, E (g + G \lambda) + s \, E G (G^T E G)^{-1} c, \qquad
-        \lambda = -(G^T E G)^{-1} G^T E g.
+    .. math:: t \, E (g - G^T \lambda) + s \, E G^T (G E G^T)^{-1} c, \qquad
+        \lambda = (G E G^T)^{-1} G E g.
 
     A step is judged by its gain: the fall of the Lagrangian, over what moving the whole
     interface by one cell could change. A feasible design stays feasible, and no member or gap
@@ -225,7 +225,8 @@ class _Search:
     def _stop(self, outcome: Outcome, reason: str, converged: bool) -> Outcome:
         """End the stage. A rule that the design in phi breaks is the likelier reason."""
         if broken := self._sizes.broken(self._model.values):
-            reason, converged = f"{broken}; the constraints may leave too little room for it", False
+            reason = f"{broken}; the constraints may leave too little room for it. "
+            reason, converged = f"{reason}Allow more, or keep that place solid or void", False
         return replace(outcome, reason=reason, converged=converged)
 
 

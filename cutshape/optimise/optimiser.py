@@ -32,7 +32,7 @@ from cutshape.optimise.output import Output
 from cutshape.optimise.position import Position
 from cutshape.optimise.refusals import check_dependence, listed_rules
 from cutshape.optimise.result import Live, Result, attach, verdict
-from cutshape.optimise.summary import Portrait
+from cutshape.optimise.summary import Portrait, labels_of
 from cutshape.solve.solver import tolerance_of
 from cutshape.threads import one_thread
 
@@ -293,6 +293,7 @@ class Optimiser:
             spent = _spent(history, model)
             refinements = checks.affordable(model, spent, converged, bool(self._check))
             if solved and wanted and refinements:
+                self._say(*checks.notice(model, refinements))
                 check = checks.check(model, level.stages.sizes, point, refinements)
             position.stage.model.remember()
         timings = sum(model.comm.allgather(self._timings), Counter[str]())
@@ -307,10 +308,9 @@ class Optimiser:
             timings={name: seconds / model.comm.size for name, seconds in timings.most_common()},
             check=check,
         )
-        attach(
-            self._result,
-            Live(level.level_sets(self._phi), level.final, model.names, Portrait(model)),
-        )
+        labels = labels_of(model)
+        portrait = Portrait(model, None if self._output is None else self._output.picture)
+        attach(self._result, Live(level.level_sets(self._phi), level.final, labels, portrait))
         self._say(verdict(self._result, unmet), *([check.message] if check else []))
         if level.refinements:
             self._say("The design is result.phi, on the last mesh. phi holds that of the first.")
@@ -336,7 +336,7 @@ class Optimiser:
             self._timings += Counter(timing.seconds) - before
 
     def _say(self, *lines: str) -> None:
-        if self._verbose and self._model.comm.rank == 0:
+        if lines and self._verbose and self._model.comm.rank == 0:
             print(*lines, sep="\n", flush=True)
 
 

@@ -34,6 +34,7 @@ class Output:
             raise InputError(f"output must be the path of a folder, not {folder!r}.")
         self.folder, self._comm, self._names = Path(folder).expanduser(), comm, names
         self.checkpoint = self.folder / checkpoint.FILE_NAME
+        self.picture = self.folder / "design.png"
         self._frames: dict[int, str] = {}
 
     def _on_root(self, work: Any) -> Any:
@@ -113,7 +114,7 @@ class Output:
         self.frame(model, history[-1].iteration)
         self._on_root(self._remove_design)
         write_vtk(self.folder / "design", phases := materials(model), fields)
-        plot(phases, path=self.folder / "design.png")
+        plot(phases, path=self.picture)
         self._on_root(lambda: self._draw(model, history))
 
     def _remove_design(self) -> None:

@@ -15,7 +15,7 @@ class Live(NamedTuple):
 
     phi: Any
     final: Callable[[Any], Any]
-    names: list[str]
+    labels: list[str]
     portrait: Portrait
 
 
@@ -85,7 +85,7 @@ class Result:
 
     def _repr_html_(self) -> str:
         names = [f"constraint_{i}" for i in range(len(self.constraints))]
-        names = self._live().names if "_design" in vars(self) else names
+        names = self._live().labels if "_design" in vars(self) else names
         values = [self.objective, *self.constraints]
         return as_html(verdict(self, ()), names, values, self.check, self._repr_png_())
 

@@ -4,12 +4,13 @@ import base64
 import sys
 from collections.abc import Sequence
 from html import escape
+from pathlib import Path
 
 from cutshape.io.pictures import encoded, plot
 from cutshape.optimise.check import Check
 from cutshape.optimise.materials import materials
 from cutshape.optimise.model import Model
-from cutshape.parallel import anywhere
+from cutshape.parallel import anywhere, on_root
 
 _DPI = 80
 
@@ -17,14 +18,16 @@ _DPI = 80
 class Portrait:
     """The picture of the design that a model holds now, whatever phi holds later. Collective.
 
-    It is drawn on first use. One rank cannot draw alone, so a parallel notebook has it drawn at
-    once, and any other parallel job has none.
+    It is drawn on first use. One rank cannot draw alone, so a parallel job takes the ``file`` that
+    the run has drawn. With none, it draws at once if it is in a notebook, and else has no picture.
     """
 
-    def __init__(self, model: Model) -> None:
-        self._model, self._values = model, model.values.copy()
+    def __init__(self, model: Model, file: Path | None) -> None:
+        self._model, self._values, comm = model, model.values.copy(), model.comm
         self._png: bytes | None = None
-        if model.comm.size > 1 and anywhere(model.comm, "ipykernel" in sys.modules):
+        if comm.size > 1 and file is not None:
+            self._png = on_root(comm, f"Reading '{file}'", file.read_bytes)
+        elif comm.size > 1 and anywhere(comm, "ipykernel" in sys.modules):
             self._png = self._drawn()
 
     def png(self) -> bytes | None:
@@ -45,9 +48,19 @@ class Portrait:
         return bytes(model.comm.bcast(None if figure is None else encoded(figure, _DPI)))
 
 
+def labels_of(model: Model) -> list[str]:
+    """The name of each constraint, with its bounds."""
+    labels = []
+    for name, constraint in zip(model.names, model.constraints, strict=True):
+        bounds = {"=": constraint.equals, "≥": constraint.lower, "≤": constraint.upper}
+        given = (f"{sign} {bound:.6g}" for sign, bound in bounds.items() if bound is not None)
+        labels.append(f"{name} {', '.join(given)}")
+    return labels
+
+
 def as_html(
     verdict: str,
-    names: Sequence[str],
+    labels: Sequence[str],
     values: Sequence[float],
     check: Check | None,
     picture: bytes | None,
@@ -59,7 +72,7 @@ def as_html(
     head = "".join(f"<th>{title}</th>" for title in ("", *columns))
     rows = [
         f"<tr><th>{escape(name)}</th>{''.join(f'<td>{number:.6g}</td>' for number in row)}</tr>"
-        for name, *row in zip(["objective", *names], *columns.values(), strict=True)
+        for name, *row in zip(["objective", *labels], *columns.values(), strict=True)
     ]
     note = "The design was not checked on a finer mesh." if check is None else check.message
     parts = [
@@ -69,5 +82,7 @@ def as_html(
     ]
     if picture is not None:
         data = base64.b64encode(picture).decode()
-        parts.append(f'<img alt="The design" src="data:image/png;base64,{data}">')
+        parts.append(f'<img alt="The design" src="data:image/png;base64,{data}" width="640">')
+    else:
+        parts.append("<p>For a picture, call cutshape.plot on every rank.</p>")
     return f"<div>{''.join(parts)}</div>"

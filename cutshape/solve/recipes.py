@@ -1,6 +1,6 @@
 """Which PETSc solver suits a matrix, as a set of options."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from petsc4py import PETSc
@@ -89,6 +89,16 @@ def choose(system: System, given: Options, named: Iterable[str], limit: int, nam
     if options and "ksp_type" in given:
         options = {k: v for k, v in options.items() if k not in ("ksp_norm_type", "ksp_pc_side")}
     return (options or KRYLOV | direct(system)) | given
+
+
+def direct_limit(system: System, limits: Mapping[int, int]) -> int:
+    """Under how many unknowns to factorise, given the usual limit for each dimension."""
+    first, *others = system.unknowns.spaces
+    dim = first.mesh.topology.dim
+    # Multigrid stalls on the slivers of such a solid. So it gets as many cells as one of degree 1.
+    if dim == 3 and not others and first.value_shape == (3,) and first.ufl_element().degree > 1:
+        return max(limits[3], 8 * DIRECT_BELOW[3])
+    return limits[dim]
 
 
 def direct(system: System) -> Options:

@@ -133,7 +133,7 @@ class Solver:
         return result * self.system.scale
 
     def _choose(self, name: str, named: Iterable[str]) -> Options:
-        limit = self.direct_below[self.system.unknowns.spaces[0].mesh.topology.dim]
+        limit = recipes.direct_limit(self.system, self.direct_below)
         return recipes.choose(self.system, self._given, named, limit, name)
 
     @property

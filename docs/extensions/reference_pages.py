@@ -28,7 +28,7 @@ TOPICS = {
 RETURNED = (Measure, Region, MeshData, Check)
 """Users get these from other calls, and never make one."""
 MADE_FOR_USERS = (*RETURNED, cutshape.Phase, cutshape.Iterate, cutshape.Iteration, cutshape.Result)
-OWN = "Write ``cutshape.`` before each function, and each class that takes arguments."
+OWN = "These names are in ``cutshape``, but for classes that only other calls make."
 START = "The examples start from :doc:`these names </api>`."
 
 

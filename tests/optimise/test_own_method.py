@@ -141,9 +141,15 @@ def test_a_result_shows_its_own_design_whatever_phi_holds_later():
     html = result._repr_html_() if COMM.rank == 0 else None  # one rank alone must not hang
     assert np.array_equal(phi.x.array, later)
     html = COMM.bcast(html)
-    assert "Converged" in html and "&lt;area&gt;" in html and "The check agrees" in html
+    assert "Converged" in html and "&lt;area&gt; ≤ 0.9" in html and "The check agrees" in html
     assert "Converged" in pickle.loads(pickle.dumps(result))._repr_html_()
     if COMM.size == 1:
         dark = imread(io.BytesIO(result._repr_png_()))[..., 0] < 0.3
         assert "data:image/png" in html
         assert dark.sum() / dark.any(axis=1).sum() ** 2 == pytest.approx(0.3, abs=0.02)
+
+
+def test_a_run_with_an_output_folder_has_a_picture_on_any_rank(folder):
+    phi, J, _ = strip()
+    result = Optimiser(J, phi, max_iterations=1, output=folder).run()
+    assert "data:image/png" in result._repr_html_()

@@ -30,6 +30,7 @@ import cutshape
 from cutshape import physics
 from cutshape.errors import SolveError
 from cutshape.solve import recipes
+from cutshape.timing import counts
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -239,3 +240,16 @@ def test_coupled_elliptic_fields_get_multigrid_each(monkeypatch):
     assert events["Krylov iterations"] > 2
     assert_nodal(first, lambda x: x[0], phase, 1e-7)
     assert_nodal(second, lambda x: x[0], phase, 1e-7)
+
+
+def test_a_quadratic_solid_with_slivers_needs_no_fallback():
+    cut = cut_box(3, 9, lambda x: abs(x[1] + 0.3 * x[0] - 0.6) - 0.3)
+    V = fem.functionspace(cut.mesh, ("Lagrange", 2, (3,)))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = physics.elasticity(u, v, cut.inside, 1.0, 1.0)
+    a += ufl.dot(u, v) * cut.inside.dx
+    before = counts["Krylov iterations"]
+    uh = cutshape.LinearProblem(a, v[0] * cut.inside.dx).solve()
+    assert (uh.x.array != 0).sum() > recipes.DIRECT_BELOW[3]
+    assert counts["Krylov iterations"] == before
+    assert cutshape.assemble_scalar((uh[0] - 1) ** 2 * cut.inside.dx) < 1e-12
