@@ -71,13 +71,17 @@ class Pieces:
         reached[found[(self._start <= found) & (found < stop)] - self._start] = True
         return self._from_owners(reached[self.labels]) > 0
 
-    def numbered(self, marked: NDArray[np.bool_]) -> tuple[NDArray[np.intp], int]:
-        """Number the marked components alike on all ranks, with -1 elsewhere, and count them."""
+    def names(self) -> NDArray[np.int64]:
+        """For each node, a number that tells its component on all ranks. Collective."""
         names = self._start + np.arange(self._count)
         for group in nx.connected_components(self._links):
             local = np.array(list(group)) - self._start
             names[local[(local >= 0) & (local < self._count)]] = min(group)
-        named = self._from_owners(names[self.labels]).astype(np.int64)
+        return self._from_owners(names[self.labels]).astype(np.int64)
+
+    def numbered(self, marked: NDArray[np.bool_]) -> tuple[NDArray[np.intp], int]:
+        """Number the marked components alike on all ranks, with -1 elsewhere, and count them."""
+        named = self.names()
         found = np.unique(np.concatenate(self._comm.allgather(np.unique(named[marked]))))
         return np.where(marked, np.searchsorted(found, named), -1), len(found)
 

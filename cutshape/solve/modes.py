@@ -125,7 +125,7 @@ def _search(
         return None
     starts = np.cumsum([0, *(len(field.owned) for field in fields)])
     active = np.concatenate([free[field.owned].any(axis=1) for field in fields])
-    pieces, count = _pieces(comm, blocks, starts, active)
+    pieces, count = graph_pieces(comm, blocks, starts, active)
 
     # Only the rows near supports feel a mode, so the rest is small work.
     nodes, forces = [], []
@@ -157,7 +157,7 @@ def _search(
     return (labels, basis) if anywhere(comm, basis) else None
 
 
-def _pieces(comm: MPI.Comm, blocks: Blocks, starts: Any, active: Mask) -> tuple[Pieces, int]:
+def graph_pieces(comm: MPI.Comm, blocks: Blocks, starts: Any, active: Mask) -> tuple[Pieces, int]:
     """The pieces of the graph of a matrix, and how many local nodes it has.
 
     Those are the owned nodes of each field, and then the ghost columns of each block.

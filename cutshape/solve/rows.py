@@ -72,6 +72,13 @@ class Block:
             force = self._times(self.columns(modes).reshape(-1, modes.shape[2]), factor * rounding)
         return force * (np.abs(force) > factor * rounding[:, None]), np.maximum(sizes, typical)
 
+    def reached(self, marked: NDArray[np.bool_], transpose: bool) -> NDArray[np.bool_]:
+        """The owned columns with an entry in some rows, or the reverse. Collective."""
+        if transpose:
+            nodes = self.columns(1.0 * marked.reshape(-1, self.rows.blocksize[1]))
+            return np.asarray(abs(self.rows) @ nodes.ravel() > 0)
+        return np.asarray(self._owned(abs(self.rows).T @ (1.0 * marked[:, None]))[:, 0] > 0)
+
     def _times(self, modes: Array, rounding: Array) -> Array:
         """The product in the rows that feel a mix of the modes. Most rows feel none of them."""
         rows, count, tall = self.rows, modes.shape[1], self.rows.blocksize[0]

@@ -15,6 +15,7 @@ from cutshape.solve.balance import stiffness
 from cutshape.solve.kernel import Kernel
 from cutshape.solve.mean import Mean
 from cutshape.solve.modes import Blocks, conserves, free_modes
+from cutshape.solve.pockets import with_pockets
 from cutshape.solve.rows import Block
 from cutshape.solve.unknowns import Unknowns
 from cutshape.timing import timed
@@ -89,6 +90,7 @@ class System:
     def _null_space(self, blocks: Blocks, mean: Mean) -> Kernel | None:
         transpose = conserves(self.unknowns, blocks)
         found = free_modes(self.unknowns, blocks, self.free, transpose)
+        found = with_pockets(found, self.unknowns, blocks, self.free, transpose)
         if found is None:
             return None
         strength = self.unknowns.zeros()

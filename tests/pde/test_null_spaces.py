@@ -5,6 +5,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from pde_models import (
+    COMM,
     Heat,
     arguments,
     assert_close,
@@ -80,6 +81,29 @@ def test_a_sealed_pocket_is_at_rest_under_its_weight():
     pocket = fluid.dx(1, subdomain_data=mesh.meshtags(fluid.cut.mesh, 2, upper, 1))
     centre = integral(y * pocket) / integral(1 * pocket)
     assert integral((u**2 + (p + 3 * (y - centre)) ** 2) * pocket) < 1e-18
+
+
+@pytest.mark.parametrize("ends", [(0,), (0, 1)], ids=["open", "enclosed"])
+def test_a_pocket_that_shares_one_velocity_node_has_its_own_mean(ends):
+    def shape(x):
+        bumps = np.minimum(*(np.hypot(x[0] - 0.5, x[1] - y) for y in (0.3, 0.5)))
+        return np.minimum(x[1] - 0.25, bumps - 0.06)
+
+    msh = mesh.create_unit_square(COMM, 10, 10)
+    cut = cutshape.Cut(cutshape.level_set(msh, shape))
+    fluid, W = cut.inside, mixed(msh, flow_elements(msh, 1, ("DG", 0)))
+    (v, q), w = ufl.TestFunctions(W), fem.Function(W)
+    a = physics.stokes(*ufl.TrialFunctions(W), v, q, fluid, 1.0, anchors=[])
+    walls = np.union1d(side(msh, 0, *ends), side(msh, 1, 0))
+    bc = fixed(W.sub(0), walls, lambda x: 0 * x[:2])
+    flow = cutshape.LinearProblem(a, (v[0] - 3 * v[1]) * fluid.dx, u=w, bcs=[bc])
+    flow.solve()
+    p, y = ufl.split(w)[1], ufl.SpatialCoordinate(msh)[1]
+    pocket = ufl.conditional(y > 0.4, 1.0, 0.0)
+    assert abs(integral(pocket * p * fluid.dx)) < 1e-12 < integral(pocket * p**2 * fluid.dx)
+    if len(ends) == 2:
+        assert abs(integral(p * fluid.dx)) < 1e-12
+    assert_order(cutshape.Functional((1 + y) * p**2 * fluid.dx, problems=[flow]), cut.phi)
 
 
 def test_pockets_that_a_temperature_joins_have_their_own_means():
