@@ -49,13 +49,12 @@ from cutshape.io.vtk import write_vtk
 from cutshape.optimise.augmented import AugmentedLagrangian
 from cutshape.optimise.checkpoint import load_design
 from cutshape.optimise.constraint import Constraint
-from cutshape.optimise.history import Iteration
+from cutshape.optimise.history import Iteration, Result
 from cutshape.optimise.iterate import Iterate
 from cutshape.optimise.method import Method, Outcome
 from cutshape.optimise.null_space import NullSpace
 from cutshape.optimise.optimiser import Optimiser
 from cutshape.optimise.reanalysis import reanalyse
-from cutshape.optimise.result import Result
 from cutshape.optimise.state import State
 from cutshape.solve.fixed import fixed
 from cutshape.solve.problem import LinearProblem, NonlinearProblem

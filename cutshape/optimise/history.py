@@ -1,14 +1,12 @@
-"""The record of each iteration, as a line, in a table and in a checkpoint."""
+"""What a run reports: a record for each iteration, and a result. Pickles name this file."""
 
-import csv
-import io
-from bisect import bisect
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from itertools import pairwise
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
-from cutshape.io.names import as_cell, on_one_line
+from cutshape.errors import InputError
+from cutshape.optimise.check import Check
+from cutshape.optimise.summary import Portrait, as_html
 
 
 @dataclass(frozen=True)
@@ -45,78 +43,104 @@ class Iteration:
     refinements: int = 0
 
 
-COLUMNS = ("iteration", "objective", "step", "seconds", "evaluations", "krylov")
-"""The columns of the history. Those of the constraints come after the objective."""
+class Live(NamedTuple):
+    """What ties a result to the objects of its run."""
+
+    phi: Any
+    final: Callable[[Any], Any]
+    labels: list[str]
+    portrait: Portrait
 
 
-def stored(history: Sequence[Iteration]) -> dict[str, Any]:
-    """The entries of a checkpoint's header that hold the history."""
-    keys = ("constraints", *COLUMNS)
-    records = [{k: v for k, v in vars(record).items() if k in keys} for record in history]
-    entries = {"history": records, "layout": sum(record.stage == "layout" for record in history)}
-    return entries | ({"refined": firsts} if (firsts := refined(history)) else {})
+@dataclass(frozen=True)
+class Result:
+    """How a run ended. Its fields are plain data, and `phi` and `final` give the design.
+
+    In a notebook it shows as a summary, with a picture of its design.
+
+    Attributes:
+        objective: The objective of the design.
+        constraints: The value of the functional of each constraint.
+        iterations: How many steps were taken.
+        evaluations: How many designs were solved for, rejected ones included.
+        converged: Whether the method's stopping rule was met, by a design that obeys the rules
+            and carries its loads.
+        reason: Why the run stopped.
+        history: An `Iteration` for the start and for each step.
+        timings: Seconds per phase of work, as the mean over ranks, since the job started or
+            was resumed.
+        check: The design on a finer mesh, or None if it was not checked.
+
+    Example:
+        >>> J = cutshape.Functional((x[0] - 0.3) * solid.dx)
+        >>> result = cutshape.Optimiser(J, phi, max_iterations=2, verbose=False).run()
+        >>> result.converged, result.reason
+        (False, 'reached max_iterations (2)')
+    """
+
+    objective: float
+    constraints: list[float]
+    iterations: int
+    evaluations: int
+    converged: bool
+    reason: str
+    history: list[Iteration] = field(repr=False)
+    timings: dict[str, float] = field(repr=False)
+    check: Check | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_design"}
+
+    @property
+    def phi(self) -> Any:
+        """The level set on the last mesh, or the list of them, as the run was given."""
+        return self._live().phi
+
+    def final(self, item: Any) -> Any:
+        """What a part of the problem has become on the last mesh. Collective.
+
+        With no refinements, that is the very object.
+
+        Args:
+            item: A state or another function of the problem, a UFL expression of those, a
+                `Cut`, a `Phase`, a `Region` or a `Functional`.
+
+        Example:
+            >>> J = cutshape.Functional((x[0] - 0.3) * solid.dx)
+            >>> result = cutshape.Optimiser(J, phi, refinements=1, verbose=False).run()
+            >>> round(integral(1 * result.final(solid).dx), 2), result.phi is phi
+            (0.3, False)
+        """
+        return self._live().final(item)
+
+    def _repr_png_(self) -> bytes | None:
+        return self._live().portrait.png() if "_design" in vars(self) else None
+
+    def _repr_html_(self) -> str:
+        names = [f"constraint_{i}" for i in range(len(self.constraints))]
+        names = self._live().labels if "_design" in vars(self) else names
+        values = [self.objective, *self.constraints]
+        return as_html(verdict(self, ()), names, values, self.check, self._repr_png_())
+
+    def _live(self) -> Any:
+        if "_design" not in vars(self):
+            raise _NoDesignError("A copy of a Result holds no design. Use cutshape.load_design.")
+        return vars(self)["_design"]
 
 
-def restored(header: Mapping[str, Any]) -> list[Iteration]:
-    """The inverse of `stored`."""
-    return [
-        Iteration(
-            **record,
-            stage="layout" if number < header.get("layout", 0) else "sharp",
-            refinements=bisect(header.get("refined", ()), number),
-        )
-        for number, record in enumerate(header["history"])
-    ]
+class _NoDesignError(InputError, AttributeError):
+    """What lists the attributes of an object passes over it."""
 
 
-def refined(history: Sequence[Iteration]) -> list[int]:
-    """The first iteration on each finer mesh."""
-    return [new.iteration for old, new in pairwise(history) if new.refinements > old.refinements]
+def attach(result: Result, live: Live) -> None:
+    """Join the design to a result. That is no field, so `dataclasses.asdict` gives plain data."""
+    vars(result)["_design"] = live
 
 
-def as_csv(history: Sequence[Iteration], names: Sequence[str]) -> bytes:
-    """The history as a table, with every digit. Two stages or several meshes add a column."""
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    more = ["stage"] * (history[0].stage == "layout") + ["refinements"] * bool(refined(history))
-    titles = [*COLUMNS[:2], *map(as_cell, names), *COLUMNS[2:]]
-    titles += [title + "_" * (title in names) for title in more]
-    # Some spreadsheets also end a cell at these, and would evaluate what follows.
-    quoted = any(mark in name for name in names for mark in ";\t\r")
-    quoting = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_ALL)
-    (quoting if quoted else writer).writerow(titles)
-    for record in history:
-        row = [getattr(record, column) for column in (*COLUMNS, *more)]
-        writer.writerow([*row[:2], *record.constraints, *row[2:]])
-    return text.getvalue().encode()
-
-
-def progress(record: Iteration, names: Sequence[str], elapsed: float) -> str:
-    """A line that makes sense by itself, wherever it lands in a log."""
-    minutes, seconds = divmod(round(elapsed), 60)
-    values = zip(["objective", *names], [record.objective, *record.constraints], strict=True)
-    return "  ".join(
-        [
-            f"iteration {record.iteration:3d}",
-            *(f"{on_one_line(name)} {value:<#9.6g}" for name, value in values),
-            f"step {record.step:.2f}",
-            f"{record.seconds:5.2f} s/it",
-            f"elapsed {minutes // 60}:{minutes % 60:02d}:{seconds:02d}",
-            *(["(layout)"] if record.stage == "layout" else []),
-            *([f"(refinement {record.refinements})"] if record.refinements else []),
-        ]
-    )
-
-
-def changes(
-    history: Sequence[Iteration], objective: float, values: list[float], names: Sequence[str]
-) -> list[str]:
-    """A line for each functional whose value for the last design is not the recorded one."""
-    columns = zip(*([record.objective, *record.constraints] for record in history), strict=True)
-    labels = ["The objective", *(f"The constraint {name}" for name in names)]
-    return [
-        f"{label} was {past[-1]:.6g}, and is now {now:.6g}."
-        for label, past, now in zip(labels, columns, [objective, *values], strict=True)
-        # The second term is for a value that has been driven to zero.
-        if abs(now - past[-1]) > 1e-4 * abs(past[-1]) + 1e-6 * max(map(abs, past))
-    ]
+def verdict(result: Result, unmet: Sequence[str]) -> str:
+    """The last line of a run."""
+    start = "Converged" if result.converged else "Not converged"
+    effort = f"{result.iterations} iterations ({result.evaluations} state solves)"
+    if unmet and not result.converged:
+        effort += f", with {' and '.join(unmet)}"
+    return f"{start} after {effort}: {result.reason}."

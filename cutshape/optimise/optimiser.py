@@ -21,7 +21,7 @@ from cutshape.optimise import check as checks
 from cutshape.optimise.cells import periodic_of
 from cutshape.optimise.constraint import Constraint
 from cutshape.optimise.design import listed_level_sets
-from cutshape.optimise.history import COLUMNS, Iteration, progress, refined
+from cutshape.optimise.history import Iteration, Live, Result, attach, verdict
 from cutshape.optimise.layout import Layout
 from cutshape.optimise.level import MeshLevel, Task
 from cutshape.optimise.method import Method
@@ -30,8 +30,8 @@ from cutshape.optimise.mover import check_parts
 from cutshape.optimise.null_space import NullSpace
 from cutshape.optimise.output import Output
 from cutshape.optimise.position import Position
+from cutshape.optimise.records import COLUMNS, progress, refined
 from cutshape.optimise.refusals import check_dependence, listed_rules
-from cutshape.optimise.result import Live, Result, attach, verdict
 from cutshape.optimise.summary import Portrait, labels_of
 from cutshape.solve.solver import tolerance_of
 from cutshape.threads import one_thread

@@ -15,9 +15,10 @@ from cutshape.io.names import as_label, unused
 from cutshape.io.pictures import plot
 from cutshape.io.vtk import is_whole, write_series, write_surface, write_vtk
 from cutshape.optimise import checkpoint
-from cutshape.optimise.history import Iteration, as_csv, refined
+from cutshape.optimise.history import Iteration
 from cutshape.optimise.materials import materials
 from cutshape.optimise.model import Model
+from cutshape.optimise.records import as_csv, refined
 from cutshape.parallel import on_root
 
 _DESIGN = re.compile(r"design(\.png|\.pvtu|(_p\d+)?\.vtu)")

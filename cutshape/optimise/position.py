@@ -9,10 +9,11 @@ from cutshape import timing
 from cutshape.errors import InputError
 from cutshape.optimise import checkpoint
 from cutshape.optimise import state as states
-from cutshape.optimise.history import Iteration, changes, restored, stored
+from cutshape.optimise.history import Iteration
 from cutshape.optimise.level import MeshLevel
 from cutshape.optimise.model import Point, Progress
 from cutshape.optimise.output import Output
+from cutshape.optimise.records import changes, restored, stored
 from cutshape.optimise.stages import Sharp, Stage
 from cutshape.quadrature.rules import Array
 

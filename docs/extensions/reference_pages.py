@@ -19,7 +19,7 @@ TOPICS = {
     "geometry": ("Level sets, phases and regions", "geometry"),
     "problems": ("Forms and problems", "solve eigen transient assembly"),
     "functionals": ("Functionals", "derivatives"),
-    "optimisation": ("Optimisation", "optimiser constraint result check history reanalysis"),
+    "optimisation": ("Optimisation", "optimiser constraint history check reanalysis"),
     "methods": ("Methods", "null_space augmented method state iterate"),
     "files": ("Files and pictures", "io checkpoint"),
     "errors": ("Errors", "errors"),

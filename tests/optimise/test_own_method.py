@@ -16,6 +16,7 @@ from matplotlib.image import imread
 
 import cutshape
 from cutshape import Constraint, Functional, InputError, Optimiser, Outcome, manufacturing, shapes
+from cutshape.optimise.state import restored
 
 pytestmark = pytest.mark.mpi
 COMM = MPI.COMM_WORLD
@@ -153,3 +154,7 @@ def test_a_run_with_an_output_folder_has_a_picture_on_any_rank(folder):
     phi, J, _ = strip()
     result = Optimiser(J, phi, max_iterations=1, output=folder).run()
     assert "data:image/png" in result._repr_html_()
+
+
+def test_an_entry_of_an_older_checkpoint_keeps_its_value_under_its_new_name():
+    assert restored(cutshape.AugmentedLagrangian().start(), {"calm": 7}).since_shrinking == 7
