@@ -102,7 +102,8 @@ def test_a_disc_gets_rounder_on_each_mesh(folder):
 @pytest.mark.parametrize("dim", [2, pytest.param(3, marks=pytest.mark.long)])
 def test_a_bar_from_a_block_with_its_states_and_files(dim, folder):
     b = bar(dim, 20)
-    result = Optimiser(**b.posed, refinements=1, output=folder, verbose=False).run()
+    check = dim == 3 or None  # that mesh is too large for the default check
+    result = Optimiser(**b.posed, refinements=1, check=check, output=folder, verbose=False).run()
     assert result.converged and result.check.agrees
     assert b.best * (1 - 1e-3) < result.objective < 1.02 * b.best
 
