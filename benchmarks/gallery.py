@@ -45,7 +45,8 @@ Each demo is one script in `demos/`, run with its default settings on one rank. 
 problem in mathematics and takes `--help`, and `jupytext --to ipynb` turns it into a notebook.
 
 The figure in bold is the true one: that of the final design on a finer mesh, from
-[the check](accuracy.md#the-check). `python benchmarks/gallery.py demos page` makes this page.
+[the check](accuracy.md#the-check). In 3D it is still [a little too stiff](accuracy.md).
+`python benchmarks/gallery.py demos page` makes this page.
 One more demo, [`verification.py`](../demos/verification.py), checks the derivatives.
 
 ## The demos"""
