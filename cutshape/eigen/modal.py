@@ -157,7 +157,7 @@ class Modal(Equations):
             raise SolveError(f"All of {where}. {remedy}")
         # An optimiser's trial may cut a mass off. It reads that from the unsupported share.
         if lost > 1e-9 * size and (whole is retained or not self.solved):
-            warnings.warn(f"Part of {where}. {remedy}", RuntimeWarning, stacklevel=4)
+            warnings.warn(f"Part of {where}. {remedy}", RuntimeWarning, stacklevel=5)
         self.unsupported = max(1 - total(comm, retained[touched & ~unknowns.fixed]) / size, 0.0)
 
     def augmented(self) -> NoReturn:

@@ -185,7 +185,7 @@ class Equations:
                     f"constant or rigid motion, and its data do not balance. {sums} {SINGULAR}"
                 )
             message = f"The data of a floating piece in {self.name} do not quite balance. {sums}"
-            warnings.warn(f"{message} That is spread over it.", RuntimeWarning, stacklevel=4)
+            warnings.warn(f"{message} That is spread over it.", RuntimeWarning, stacklevel=5)
         unknowns.write(kernel.excess(solve, left)[0], self._multipliers)
         self.floated = True
 
@@ -207,7 +207,7 @@ class Equations:
         if whole > 0 and lost == whole:
             raise SolveError(f"All of {where}. {remedy}")
         if lost > 1e-9 * whole:
-            warnings.warn(f"Part of {where}. {remedy}", RuntimeWarning, stacklevel=4)
+            warnings.warn(f"Part of {where}. {remedy}", RuntimeWarning, stacklevel=5)
         unheld = ~system.free
         for indicator in self.operator.isolated:
             cells = np.flatnonzero(indicator.x.array[indicator.function_space.dofmap.list[:, 0]])
